@@ -1,0 +1,248 @@
+//! What a mutator does on a store or a load.
+
+use crate::jit::BarrierPath;
+use crate::sync::atomic::Ordering;
+use crate::{ObjectRef, Slot, SlotRun, VmBinding, Word};
+
+/// What a barrier promises to its collector.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Invariant {
+    /// Nothing: the collector runs only while the world is stopped.
+    None,
+    /// Whatever was reachable when marking began is marked when it ends.
+    Snapshot,
+    /// No scanned object refers to an unmarked one that the collector does not know of. Roots must
+    /// be scanned again before marking ends.
+    Insertion,
+    /// Every slot of an old object that refers to a young one is remembered.
+    Remembered,
+    /// Each object's count is the number of slots that refer to it.
+    Counted,
+}
+
+/// One thread's barrier: its buffers, and its view of the collector's state.
+///
+/// Most barriers define only hooks (`before_*`, `after_*`, `keep`), from which the operations
+/// (`store`, `compare_exchange`, `copy`, `fill`) are built. The collector's state changes only while
+/// the thread is stopped, between a [`flush`](Self::flush) and a [`refresh`](Self::refresh), so a
+/// barrier may cache it.
+///
+/// # Safety
+/// An implementation keeps its [`INVARIANT`](Self::INVARIANT), and each operation has the effect on
+/// the slots that its name says.
+///
+/// Callers of the unsafe methods promise that `holder` is a live object of the heap, that each slot
+/// is one of its slots, and that each value is empty or refers to a live object.
+#[expect(clippy::missing_safety_doc, reason = "the trait states one contract for all methods")]
+#[expect(unused_variables, reason = "a hook does nothing by default")]
+pub unsafe trait Barrier: Send + 'static {
+    /// What the barrier promises.
+    const INVARIANT: Invariant;
+
+    /// When compiled code may store without calling the barrier. Offsets are from `self`.
+    const FAST_PATH: BarrierPath = BarrierPath::ALWAYS;
+
+    /// Runs before `slot` is overwritten.
+    #[inline(always)]
+    unsafe fn before_store<S: Slot>(&mut self, holder: ObjectRef, slot: S) {}
+
+    /// Runs after `value` was written to `slot`.
+    #[inline(always)]
+    unsafe fn after_store<S: Slot>(&mut self, holder: ObjectRef, slot: S, value: S::Value) {}
+
+    /// Runs after the first write to a slot of the thread's newest object.
+    #[inline(always)]
+    unsafe fn after_init<S: Slot>(&mut self, holder: ObjectRef, slot: S, value: S::Value) {
+        // SAFETY: the caller's promise.
+        unsafe { self.after_store(holder, slot, value) }
+    }
+
+    /// Runs before every slot of `run` is overwritten.
+    #[inline]
+    unsafe fn before_run<S: Slot>(&mut self, holder: ObjectRef, run: SlotRun<S>) {
+        // SAFETY: the caller's promise.
+        run.iter().for_each(|slot| unsafe { self.before_store(holder, slot) });
+    }
+
+    /// Runs after every slot of `run` was overwritten.
+    #[inline]
+    unsafe fn after_run<S: Slot>(&mut self, holder: ObjectRef, run: SlotRun<S>) {
+        // SAFETY: the caller's promise.
+        run.iter().for_each(|slot| unsafe { self.after_store(holder, slot, slot.load()) });
+    }
+
+    /// Runs before any slots of `holder` are overwritten, added, removed or moved. No safepoint
+    /// comes before the matching [`after_change`](Self::after_change).
+    #[inline(always)]
+    unsafe fn before_change<V: VmBinding>(&mut self, vm: &V, holder: ObjectRef) {}
+
+    /// Runs when the change is complete.
+    #[inline(always)]
+    unsafe fn after_change<V: VmBinding>(&mut self, vm: &V, holder: ObjectRef) {}
+
+    /// The weak load. Runs when a reference passes between the thread and a place that has no store
+    /// barrier and is not scanned in the first pause: a weak entry, a handle or a task.
+    #[inline(always)]
+    unsafe fn keep(&mut self, object: ObjectRef) {}
+
+    /// Whether [`keep`](Self::keep) does anything at present.
+    #[inline(always)]
+    fn is_keeping(&self) -> bool {
+        false
+    }
+
+    /// Hands buffered work to the collector: at a pause, and when the thread blocks or detaches.
+    fn flush(&mut self) {}
+
+    /// Reads the collector's state again, at the end of a pause.
+    fn refresh(&mut self) {}
+
+    /// The strong load.
+    #[inline(always)]
+    unsafe fn load<S: Slot>(&self, slot: S) -> S::Value {
+        // SAFETY: the caller's promise.
+        unsafe { slot.load() }
+    }
+
+    /// Writes `value` to `slot`.
+    #[inline(always)]
+    unsafe fn store<S: Slot>(&mut self, holder: ObjectRef, slot: S, value: S::Value) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.before_store(holder, slot);
+            slot.store(value);
+            self.after_store(holder, slot, value);
+        }
+    }
+
+    /// Writes `value` to a slot of the thread's newest object that has held no reference yet.
+    #[inline(always)]
+    unsafe fn init<S: Slot>(&mut self, holder: ObjectRef, slot: S, value: S::Value) {
+        // SAFETY: the caller's promise. The store that publishes `holder` orders this one.
+        unsafe {
+            value.store(slot.address(), Ordering::Relaxed);
+            self.after_init(holder, slot, value);
+        }
+    }
+
+    /// Writes `new` to `slot` if it holds `expected`, and returns what it held.
+    #[inline]
+    unsafe fn compare_exchange<S: Slot>(
+        &mut self,
+        holder: ObjectRef,
+        slot: S,
+        expected: S::Value,
+        new: S::Value,
+    ) -> Result<S::Value, S::Value> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.before_store(holder, slot);
+            new.replace(expected, slot.address()).inspect(|_| self.after_store(holder, slot, new))
+        }
+    }
+
+    /// Copies `to.len` values from the slots at `from` to `to`. The two may overlap.
+    #[inline]
+    unsafe fn copy<S: Slot>(&mut self, holder: ObjectRef, to: SlotRun<S>, from: S) {
+        let pairs = to.iter().zip(SlotRun::new(from, to.len).iter());
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.before_run(holder, to);
+            let copy = |(to, from): (S, S)| to.store(self.load(from));
+            if to.first.address() <= from.address() {
+                pairs.for_each(copy);
+            } else {
+                pairs.rev().for_each(copy);
+            }
+            self.after_run(holder, to);
+        }
+    }
+
+    /// Writes `value` to every slot of `run`.
+    #[inline]
+    unsafe fn fill<S: Slot>(&mut self, holder: ObjectRef, run: SlotRun<S>, value: S::Value) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.before_run(holder, run);
+            run.iter().for_each(|slot| slot.store(value));
+            self.after_run(holder, run);
+        }
+    }
+}
+
+/// The barrier of a plan that needs none.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NoBarrier;
+
+// SAFETY: it promises nothing.
+unsafe impl Barrier for NoBarrier {
+    const INVARIANT: Invariant = Invariant::None;
+    const FAST_PATH: BarrierPath = BarrierPath::NEVER;
+
+    #[inline(always)]
+    unsafe fn after_run<S: Slot>(&mut self, _holder: ObjectRef, _run: SlotRun<S>) {}
+}
+
+/// Two barriers as one: each hook runs the first's and then the second's.
+///
+/// Both must do their work in hooks. The pair declares the first's invariant and keeps both.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Both<A, B>(A, B);
+
+impl<A: Barrier, B: Barrier> Both<A, B> {
+    /// Pairs two barriers.
+    ///
+    /// # Safety
+    /// Neither relies on its own version of an operation, since the pair runs only their hooks.
+    pub unsafe fn new(first: A, second: B) -> Self {
+        Self(first, second)
+    }
+}
+
+macro_rules! both {
+    ($($hook:ident $(<$param:ident: $bound:ident>)? ($($arg:ident: $type:ty),*);)*) => {$(
+        #[inline(always)]
+        unsafe fn $hook$(<$param: $bound>)?(&mut self, $($arg: $type),*) {
+            // SAFETY: the caller's promise.
+            unsafe {
+                self.0.$hook($($arg),*);
+                self.1.$hook($($arg),*);
+            }
+        }
+    )*};
+}
+
+// SAFETY: every hook of both runs, which `new` was promised is all that they need.
+unsafe impl<A: Barrier, B: Barrier> Barrier for Both<A, B> {
+    const INVARIANT: Invariant = A::INVARIANT;
+    const FAST_PATH: BarrierPath =
+        A::FAST_PATH.or(B::FAST_PATH.moved_by(std::mem::offset_of!(Self, 1)));
+
+    both! {
+        before_store<S: Slot>(holder: ObjectRef, slot: S);
+        after_store<S: Slot>(holder: ObjectRef, slot: S, value: S::Value);
+        after_init<S: Slot>(holder: ObjectRef, slot: S, value: S::Value);
+        before_run<S: Slot>(holder: ObjectRef, run: SlotRun<S>);
+        after_run<S: Slot>(holder: ObjectRef, run: SlotRun<S>);
+        before_change<V: VmBinding>(vm: &V, holder: ObjectRef);
+        after_change<V: VmBinding>(vm: &V, holder: ObjectRef);
+        keep(object: ObjectRef);
+    }
+
+    #[inline(always)]
+    fn is_keeping(&self) -> bool {
+        self.0.is_keeping() || self.1.is_keeping()
+    }
+
+    fn flush(&mut self) {
+        self.0.flush();
+        self.1.flush();
+    }
+
+    fn refresh(&mut self) {
+        self.0.refresh();
+        self.1.refresh();
+    }
+}

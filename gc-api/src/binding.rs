@@ -1,0 +1,148 @@
+//! The one trait that a runtime implements.
+
+use crate::{Bytes, Cause, Event, ObjectRef, RootVisitor, Slot, SlotVisitor, WORD};
+
+/// How much of a runtime's memory is scanned without knowing which words are references.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Conservatism {
+    /// Every reference is reported exactly.
+    None,
+    /// Roots may be ambiguous, and objects can be found by an address inside them.
+    Roots,
+    /// The bodies of objects may be ambiguous too.
+    RootsAndBodies,
+}
+
+impl Conservatism {
+    /// Whether anything is ambiguous.
+    pub const fn is_conservative(self) -> bool {
+        !matches!(self, Self::None)
+    }
+}
+
+/// A thread, by its `pthread_t`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct ThreadId(pub usize);
+
+/// What the collector needs to know about a runtime: its objects and its roots.
+///
+/// A callback may run on any thread, and must not call into the heap. If one panics, the heap is
+/// poisoned.
+///
+/// # Safety
+/// 1. `size_of` gives the size that the object was allocated with, for as long as it lives.
+/// 2. `scan` reports every slot of the object once. A slot lies in the object or in memory that it
+///    alone owns, and is empty or refers to a live object.
+/// 3. `scan_roots` and `scan_globals` report, once each, every reference that the runtime keeps
+///    outside the heap across a safepoint, and no stale one. Handles need no reporting.
+/// 4. `size_of`, `scan` and `is_leaf` read only the object, memory that it owns, or metadata that
+///    neither moves nor dies before it. They may run beside the mutator, so what they read is
+///    constant or atomic, or changes only inside the mutator's `change`.
+/// 5. A new object satisfies duties 1 and 2 before its thread's next safepoint, and before it is
+///    stored anywhere.
+/// 6. Every write to a slot goes through the mutator. A place written by the mutator's slot
+///    operations, or reported in a run, stays a slot for as long as its object lives.
+/// 7. An object stays valid when its bytes are copied elsewhere, unless it is pinned or fixed.
+pub unsafe trait VmBinding: Sized + Send + Sync + 'static {
+    /// How references are encoded in objects.
+    type Slot: Slot;
+
+    /// The roots of one thread or task, such as an interpreter's stack.
+    type Roots: Send + 'static;
+
+    /// The alignment of ordinary objects: a power of two from 8 to 128. An object that asks for
+    /// more gets it, and never moves.
+    const ALIGN: usize = WORD;
+
+    /// What is scanned conservatively. Anything but `None` needs a plan that can leave an object in
+    /// place, and costs one bit write for each allocation.
+    const CONSERVATISM: Conservatism = Conservatism::None;
+
+    /// Whether the runtime uses the mutator's `change`, for slots in memory that moves or changes
+    /// shape. Concurrent marking then claims each object before it scans it.
+    const CHANGES_OBJECTS: bool = false;
+
+    /// The size of `object` in bytes.
+    ///
+    /// # Safety
+    /// `object` is an initialised object of this heap.
+    unsafe fn size_of(&self, object: ObjectRef) -> usize;
+
+    /// Reports the slots of `object`.
+    ///
+    /// # Safety
+    /// `object` is an initialised object of this heap.
+    unsafe fn scan(&self, object: ObjectRef, visitor: &mut impl SlotVisitor<Self::Slot>);
+
+    /// Reports the roots of a stopped thread or a suspended task.
+    fn scan_roots(&self, roots: &mut Self::Roots, visitor: &mut RootVisitor<'_>);
+
+    /// Reports the roots that belong to no thread or task. The world is stopped.
+    fn scan_globals(&self, visitor: &mut RootVisitor<'_>) {
+        let _ = visitor;
+    }
+
+    /// Whether `object` is free of references. Such an object is never scanned.
+    ///
+    /// # Safety
+    /// `object` is an initialised object of this heap.
+    #[inline(always)]
+    unsafe fn is_leaf(&self, object: ObjectRef) -> bool {
+        let _ = object;
+        false
+    }
+
+    /// The name of the type of `object`, for diagnostics.
+    ///
+    /// # Safety
+    /// `object` is an initialised object of this heap.
+    unsafe fn type_name(&self, object: ObjectRef) -> &str {
+        let _ = object;
+        "object"
+    }
+
+    /// Updates the runtime's own weak tables while the world is stopped. `survivor` gives an
+    /// object's new address, or `None` if its entry must go. One collection may call this more
+    /// than once. Pass what is read from such a table through the mutator's `revive`.
+    fn sweep_weak_tables(&self, survivor: &mut dyn FnMut(ObjectRef) -> Option<ObjectRef>) {
+        let _ = survivor;
+    }
+
+    /// Called with the world stopped, at the start of each pause that collects.
+    fn on_collection_start(&self, cause: Cause) {
+        let _ = cause;
+    }
+
+    /// Called with the world stopped, at the end of each pause that collects.
+    fn on_collection_end(&self, event: &Event) {
+        let _ = event;
+    }
+
+    /// Called when collecting could not make room for `requested` under `limit`. A higher limit,
+    /// if returned, applies from now on, as far as the heap's `address_space` allows.
+    fn near_limit(&self, limit: Bytes, requested: Bytes) -> Option<Bytes> {
+        let _ = (limit, requested);
+        None
+    }
+
+    /// Called for each running thread when a pause needs it to stop. A runtime whose threads do
+    /// not poll interrupts `thread` here and makes it call `poll`. The thread cannot detach, and no
+    /// thread can stop, until this returns, so it must not wait.
+    fn interrupt(&self, thread: ThreadId) {
+        let _ = thread;
+    }
+
+    /// Receives each line of the log, without its line end. The world may be stopped.
+    fn log(&self, line: &str) {
+        eprintln!("{line}");
+    }
+}
+
+/// The bytes that an object of `size` bytes takes: never zero, and a multiple of the alignment.
+#[inline(always)]
+pub const fn footprint<V: VmBinding>(size: usize) -> usize {
+    let size = if size == 0 { 1 } else { size };
+    size.wrapping_add(V::ALIGN - 1) & !(V::ALIGN - 1)
+}

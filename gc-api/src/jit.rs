@@ -1,0 +1,178 @@
+//! The fast paths as data, for compilers that inline them.
+//!
+//! Every offset in a [`FastPaths`] is in bytes from the address of the mutator.
+
+use std::ffi::c_void;
+
+/// How to allocate without a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+#[non_exhaustive]
+pub enum AllocationKind {
+    /// There is no inline path: always call.
+    Call,
+    /// Bump one buffer by the object's footprint.
+    Bump,
+    /// Bump the buffer of the object's size class by that class's cell size.
+    SizeClasses,
+}
+
+/// The allocation fast path.
+///
+/// Round the size up to a non-zero multiple of [`FastPaths::align`]; call if that is above
+/// `max_size`. For size classes, look up `class = class_of[size / 8]`, replace the size by
+/// `cell_sizes[class]`, and add `class * stride` to both offsets. If `cursor + size <= limit`, the
+/// object is at `cursor`, which advances by the size; otherwise call. The memory is not zeroed.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct AllocationPath {
+    /// Which scheme applies.
+    pub kind: AllocationKind,
+    /// The largest footprint that may be allocated inline.
+    pub max_size: usize,
+    /// Offset of the buffer's cursor, a word.
+    pub cursor: usize,
+    /// Offset of the buffer's limit, a word.
+    pub limit: usize,
+    /// Bytes from one size class's buffer to the next.
+    pub stride: usize,
+    /// The size class of each footprint in words; static.
+    pub class_of: *const u8,
+    /// The cell size of each class in bytes; static.
+    pub cell_sizes: *const u16,
+}
+
+impl AllocationPath {
+    /// No inline path.
+    pub const CALL: Self = Self {
+        kind: AllocationKind::Call,
+        max_size: 0,
+        cursor: 0,
+        limit: 0,
+        stride: 0,
+        class_of: std::ptr::null(),
+        cell_sizes: std::ptr::null(),
+    };
+
+    /// One buffer, whose cursor and limit are at these offsets.
+    pub const fn bump(cursor: usize, limit: usize, max_size: usize) -> Self {
+        Self { kind: AllocationKind::Bump, max_size, cursor, limit, ..Self::CALL }
+    }
+
+    /// This buffer as the first of an array, with one for each size class.
+    pub const fn by_class(
+        self,
+        stride: usize,
+        class_of: &'static [u8],
+        cells: &'static [u16],
+    ) -> Self {
+        let (class_of, cell_sizes) = (class_of.as_ptr(), cells.as_ptr());
+        Self { kind: AllocationKind::SizeClasses, stride, class_of, cell_sizes, ..self }
+    }
+
+    /// The same path, for an allocator that lies `offset` bytes into something larger.
+    pub const fn moved_by(self, offset: usize) -> Self {
+        Self { cursor: self.cursor + offset, limit: self.limit + offset, ..self }
+    }
+}
+
+/// The store fast path: call [`FastPaths::store`] if any enabled test holds, and otherwise write
+/// the slot directly, with release ordering.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct BarrierPath {
+    /// Call for every store.
+    pub always: bool,
+    /// Call if the byte at offset `flag` is not zero.
+    pub if_flag: bool,
+    /// Call if the holder's bit is set. With `table` the word at offset `bitmap`, that is bit
+    /// `holder / 8 % 64` of the word at `table + holder / 512 * 8`, in wrapping arithmetic.
+    pub if_holder_bit: bool,
+    /// See `if_flag`.
+    pub flag: usize,
+    /// See `if_holder_bit`.
+    pub bitmap: usize,
+}
+
+impl BarrierPath {
+    /// A plain write always suffices.
+    pub const NEVER: Self =
+        Self { always: false, if_flag: false, if_holder_bit: false, flag: 0, bitmap: 0 };
+
+    /// Every store needs the call.
+    pub const ALWAYS: Self = Self { always: true, ..Self::NEVER };
+
+    /// The call is needed while the byte at `offset` is not zero.
+    pub const fn when_flag(offset: usize) -> Self {
+        Self { if_flag: true, flag: offset, ..Self::NEVER }
+    }
+
+    /// The call is needed if the holder's bit is set in the bitmap at `offset`.
+    pub const fn when_holder_bit(offset: usize) -> Self {
+        Self { if_holder_bit: true, bitmap: offset, ..Self::NEVER }
+    }
+
+    /// The same path, for a barrier that lies `offset` bytes into something larger.
+    pub const fn moved_by(self, offset: usize) -> Self {
+        Self { flag: self.flag + offset, bitmap: self.bitmap + offset, ..self }
+    }
+
+    /// The path that calls whenever either would.
+    pub const fn or(self, other: Self) -> Self {
+        let clash = self.if_flag && other.if_flag || self.if_holder_bit && other.if_holder_bit;
+        Self {
+            always: self.always || other.always || clash,
+            if_flag: self.if_flag || other.if_flag,
+            if_holder_bit: self.if_holder_bit || other.if_holder_bit,
+            flag: if self.if_flag { self.flag } else { other.flag },
+            bitmap: if self.if_holder_bit { self.bitmap } else { other.bitmap },
+        }
+    }
+}
+
+/// Allocates `size` zeroed bytes for a mutator. Returns their address, or 0 when out of memory.
+pub type AllocateFn = unsafe extern "C-unwind" fn(mutator: *mut c_void, size: usize) -> usize;
+
+/// Performs a whole store, barrier included. `value` is the slot's contents, widened.
+pub type StoreFn =
+    unsafe extern "C-unwind" fn(mutator: *mut c_void, holder: usize, slot: usize, value: u64);
+
+/// Stops at a safepoint.
+pub type PollFn = unsafe extern "C-unwind" fn(mutator: *mut c_void);
+
+/// All that compiled code needs for one binding and plan.
+///
+/// The slow paths use the C calling convention. They unwind only if the heap is poisoned.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct FastPaths {
+    /// The binding's alignment.
+    pub align: usize,
+    /// How to allocate.
+    pub allocation: AllocationPath,
+    /// How to store a reference.
+    pub barrier: BarrierPath,
+    /// Offset of a pointer to a byte. Call [`poll`](Self::poll) if that byte is not zero.
+    pub poll_flag: usize,
+    /// The allocation slow path; a safepoint.
+    pub allocate: AllocateFn,
+    /// The store slow path; not a safepoint.
+    pub store: StoreFn,
+    /// The poll slow path.
+    pub poll: PollFn,
+}
+
+impl FastPaths {
+    #[doc(hidden)]
+    pub const fn new(
+        align: usize,
+        (allocation, allocate): (AllocationPath, AllocateFn),
+        (barrier, store): (BarrierPath, StoreFn),
+        (poll_flag, poll): (usize, PollFn),
+    ) -> Self {
+        Self { align, allocation, barrier, poll_flag, allocate, store, poll }
+    }
+}

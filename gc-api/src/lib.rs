@@ -1,0 +1,32 @@
+//! The vocabulary that a runtime and the Gleaner collectors share.
+//!
+//! Runtimes depend on the `gleaner` crate, which re-exports everything here.
+
+mod address;
+mod barrier;
+mod binding;
+mod bytes;
+mod error;
+mod event;
+mod histogram;
+pub mod jit;
+mod options;
+mod slot;
+pub mod slots;
+mod stats;
+pub mod sync;
+mod tracer;
+mod visitor;
+
+pub use address::{Address, AddressRange, ObjectRef, WORD};
+pub use barrier::{Barrier, Both, Invariant, NoBarrier};
+pub use binding::{Conservatism, ThreadId, VmBinding, footprint};
+pub use bytes::Bytes;
+pub use error::{Error, OomReason, OutOfMemory};
+pub use event::{Activity, Cause, Event, Kind, Phase};
+pub use histogram::Histogram;
+pub use options::{DropPolicy, OptionValue, Options, Stress};
+pub use slot::{Slot, SlotRun, Word};
+pub use stats::{Generations, Stats};
+pub use tracer::{Budget, Progress, Tracer};
+pub use visitor::{NativeStack, RootSink, RootVisitor, SlotVisitor};

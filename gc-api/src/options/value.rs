@@ -1,0 +1,112 @@
+//! Reading an option's value from text.
+
+use crate::bytes::split_quantity;
+use crate::{Bytes, DropPolicy, Stress};
+use std::time::Duration;
+
+/// A type that an option can have.
+pub trait OptionValue: Sized {
+    /// What is valid, to complete "expected ...".
+    const EXPECTED: &'static str;
+
+    /// Reads `text`, which is trimmed.
+    fn read(text: &str) -> Option<Self>;
+}
+
+impl OptionValue for Bytes {
+    const EXPECTED: &'static str = "a size such as 512M or 1.5 GiB";
+
+    fn read(text: &str) -> Option<Self> {
+        Self::parse(text)
+    }
+}
+
+impl OptionValue for bool {
+    const EXPECTED: &'static str = "on or off";
+
+    fn read(text: &str) -> Option<Self> {
+        match text.to_lowercase().as_str() {
+            "on" | "true" | "yes" | "1" => Some(true),
+            "off" | "false" | "no" | "0" => Some(false),
+            _ => None,
+        }
+    }
+}
+
+impl OptionValue for u64 {
+    const EXPECTED: &'static str = "a whole number";
+
+    fn read(text: &str) -> Option<Self> {
+        text.replace('_', "").parse().ok()
+    }
+}
+
+impl OptionValue for usize {
+    const EXPECTED: &'static str = u64::EXPECTED;
+
+    fn read(text: &str) -> Option<Self> {
+        u64::read(text)?.try_into().ok()
+    }
+}
+
+impl OptionValue for f64 {
+    const EXPECTED: &'static str = "a number such as 1.5 or 80%";
+
+    fn read(text: &str) -> Option<Self> {
+        let (number, unit) = split_quantity(text)?;
+        match unit.as_str() {
+            "" | "x" => Some(number),
+            "%" => Some(number / 100.0),
+            _ => None,
+        }
+    }
+}
+
+impl OptionValue for Duration {
+    const EXPECTED: &'static str = "a time with its unit, such as 500us, 2ms or 1.5s";
+
+    fn read(text: &str) -> Option<Self> {
+        let (number, unit) = split_quantity(text)?;
+        let per_second = match unit.as_str() {
+            "ns" => 1e9,
+            "us" | "µs" | "μs" => 1e6,
+            "ms" => 1e3,
+            "s" | "sec" => 1.0,
+            _ => return None,
+        };
+        Self::try_from_secs_f64(number / per_second).ok()
+    }
+}
+
+impl OptionValue for Stress {
+    const EXPECTED: &'static str = "a number of allocations, random or off";
+
+    fn read(text: &str) -> Option<Self> {
+        match (u64::read(text), bool::read(text)) {
+            (_, Some(false)) => Some(Self::Off),
+            (Some(count), _) => Some(Self::Every(count)),
+            (_, Some(true)) => Some(Self::Every(1)),
+            _ => text.eq_ignore_ascii_case("random").then_some(Self::Random),
+        }
+    }
+}
+
+impl OptionValue for DropPolicy {
+    const EXPECTED: &'static str = "auto or manual";
+
+    fn read(text: &str) -> Option<Self> {
+        match text.to_lowercase().as_str() {
+            "auto" => Some(Self::Auto),
+            "manual" => Some(Self::Manual),
+            _ => None,
+        }
+    }
+}
+
+impl<T: OptionValue> OptionValue for Option<T> {
+    const EXPECTED: &'static str = T::EXPECTED;
+
+    fn read(text: &str) -> Option<Self> {
+        T::read(text).map(Some)
+    }
+}

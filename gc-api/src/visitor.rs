@@ -1,0 +1,138 @@
+//! How a binding reports slots and roots.
+
+use crate::{Address, AddressRange, ObjectRef, Slot, SlotRun};
+
+/// Receives the slots of one object. A closure over slots is one.
+pub trait SlotVisitor<S: Slot> {
+    /// Reports one slot.
+    fn slot(&mut self, slot: S);
+
+    /// Reports adjacent slots. Use this for arrays: the collector shares a long run between
+    /// workers and steps, and revisits only the part that changed.
+    #[inline(always)]
+    fn slots(&mut self, run: SlotRun<S>) {
+        run.iter().for_each(|slot| self.slot(slot));
+    }
+
+    /// Reports memory in which any aligned word may point into an object. The binding must declare
+    /// [`Conservatism::RootsAndBodies`](crate::Conservatism::RootsAndBodies).
+    #[inline(always)]
+    fn ambiguous(&mut self, range: AddressRange) {
+        let _ = range;
+    }
+}
+
+impl<S: Slot, F: FnMut(S)> SlotVisitor<S> for F {
+    #[inline(always)]
+    fn slot(&mut self, slot: S) {
+        self(slot);
+    }
+}
+
+/// The collector's end of a [`RootVisitor`].
+pub trait RootSink {
+    /// Takes a root and returns its object's address from now on.
+    fn precise(&mut self, object: ObjectRef) -> ObjectRef;
+
+    /// Takes memory in which any aligned word may point into an object.
+    ///
+    /// # Safety
+    /// `range` is readable.
+    unsafe fn ambiguous(&mut self, range: AddressRange);
+}
+
+/// A stopped thread's native stack and registers.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct NativeStack {
+    /// The whole of the stack that the thread was started on.
+    pub bounds: AddressRange,
+    /// The stack pointer. It lies outside `bounds` while the thread runs on a coroutine's stack.
+    pub pointer: Address,
+    /// The registers that calls preserve.
+    pub registers: [usize; 20],
+}
+
+/// Receives the roots of a thread, a task or the whole runtime.
+///
+/// A root is updated before the call that reports it returns, so it may be a temporary.
+pub struct RootVisitor<'a> {
+    sink: &'a mut dyn RootSink,
+    base: Address,
+    stack: Option<&'a NativeStack>,
+}
+
+impl<'a> RootVisitor<'a> {
+    /// A visitor that feeds `sink`, for a heap that starts at `base`.
+    ///
+    /// # Safety
+    /// `sink` returns only true addresses of objects. If `stack` is given and its pointer lies in
+    /// its bounds, the part above the pointer is readable.
+    pub unsafe fn new(
+        sink: &'a mut dyn RootSink,
+        base: Address,
+        stack: Option<&'a NativeStack>,
+    ) -> Self {
+        Self { sink, base, stack }
+    }
+
+    /// Reports a reference, and updates it if its object moves.
+    #[inline]
+    pub fn object(&mut self, root: &mut ObjectRef) {
+        *root = self.sink.precise(*root);
+    }
+
+    /// Reports a value in the encoding of `S`, and updates it if it refers to an object that moves.
+    #[inline]
+    pub fn value<S: Slot>(&mut self, root: &mut S::Value) {
+        if let Some(object) = S::decode(*root, self.base) {
+            *root = S::encode(self.sink.precise(object), *root, self.base);
+        }
+    }
+
+    /// Reports a slot, and updates it if it refers to an object that moves.
+    ///
+    /// # Safety
+    /// As for [`Slot::load`].
+    #[inline]
+    pub unsafe fn slot<S: Slot>(&mut self, slot: S) {
+        // SAFETY: the caller's promise.
+        if let Some(object) = unsafe { slot.referent(self.base) } {
+            let moved = self.sink.precise(object);
+            if moved != object {
+                // SAFETY: the caller's promise, and the slot holds a reference.
+                unsafe { slot.update(moved, self.base) };
+            }
+        }
+    }
+
+    /// Reports memory in which any aligned word may point into an object. Such objects stay in
+    /// place. The binding must declare a [`Conservatism`](crate::Conservatism).
+    ///
+    /// # Safety
+    /// `range` is readable.
+    pub unsafe fn ambiguous(&mut self, range: AddressRange) {
+        // SAFETY: the caller's promise.
+        unsafe { self.sink.ambiguous(range) };
+    }
+
+    /// The stack of the thread whose roots these are. Tasks, globals and the threads of a precise
+    /// binding have none.
+    pub fn stack(&self) -> Option<&'a NativeStack> {
+        self.stack
+    }
+
+    /// Reports the thread's registers and the part of its native stack that is in use as
+    /// [`ambiguous`](Self::ambiguous). While the thread runs on another stack, this reports only
+    /// the registers, and the binding reports the stacks.
+    pub fn native_stack(&mut self) {
+        let Some(stack) = self.stack else { return };
+        // SAFETY: the registers are borrowed, and `new` was promised that the stack is readable.
+        unsafe {
+            self.ambiguous(AddressRange::of(&stack.registers));
+            if stack.bounds.contains(stack.pointer) {
+                self.ambiguous(AddressRange::between(stack.pointer, stack.bounds.end()));
+            }
+        }
+    }
+}
