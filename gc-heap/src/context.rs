@@ -1,0 +1,247 @@
+//! All of a heap that does not depend on its plan.
+
+use crate::crew::Crew;
+use crate::ledger::{Counters, Ledger};
+use crate::lock::PoliteLock;
+use crate::memory::Memory;
+use crate::os;
+use crate::plan::PlanInfo;
+use crate::sizing::{self, Sizing};
+use crate::space::{BumpSpace, FreeListSpace, LargeSpace, Space, Sweep};
+use crate::tables::{Registry, Tables};
+use crate::trace::Overflow;
+use gleaner_api::sync::atomic::AtomicBool;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::sync::{Arc, Mutex};
+use gleaner_api::{
+    AddressRange, Budget, Bytes, Error, NativeStack, ObjectRef, Options, Progress, RootSink,
+    RootVisitor, Slot, VmBinding,
+};
+
+const MOST_DEFAULT_WORKERS: usize = 7;
+
+/// A heap this full starts its workers without first trying a collection alone.
+const SURELY_WORTH_WORKERS: usize = Bytes::mib(32).0;
+
+/// Whether mutators may be running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum World {
+    /// None is.
+    Stopped,
+    /// They may be, while a marking is under way.
+    Running,
+}
+
+/// How a root holds its object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    /// The root can be updated.
+    Movable,
+    /// The root is a pin or an ambiguous word, so the object must stay.
+    InPlace,
+}
+
+/// Takes each root, and returns its object's address from then on.
+pub type RootFn<'a> = dyn FnMut(ObjectRef, Hold) -> ObjectRef + 'a;
+
+pub(crate) type Tasks<V> = PoliteLock<Registry<<V as VmBinding>::Roots>>;
+
+/// What a plan works with: the binding, the memory, the spaces that every plan has, and the accounts.
+pub struct Context<V: VmBinding> {
+    vm: V,
+    options: Options,
+    memory: Arc<Memory>,
+    pub(crate) fixed: FreeListSpace,
+    pub(crate) immortal: BumpSpace,
+    pub(crate) large: LargeSpace,
+    pub(crate) overflow: Overflow,
+    pub(crate) tables: Arc<Tables>,
+    pub(crate) tasks: Arc<Tasks<V>>,
+    pub(crate) workers: Crew,
+    pub(crate) background: Crew,
+    pub(crate) ledger: Mutex<Ledger>,
+    pub(crate) counters: Counters,
+    pub(crate) collects_unasked: bool,
+    /// Hints, and so relaxed.
+    wants_workers: AtomicBool,
+    has_remains: AtomicBool,
+}
+
+impl<V: VmBinding> Context<V> {
+    pub(crate) fn new(vm: V, mut options: Options, plan: &PlanInfo) -> Result<Self, Error> {
+        let (memory, limit) = Self::reserve(&options)?;
+        let memory = Arc::new(memory);
+        let default_workers = || (os::cores() - 1).min(MOST_DEFAULT_WORKERS);
+        let workers = *options.workers.get_or_insert_with(default_workers);
+        Ok(Self {
+            vm,
+            fixed: FreeListSpace::new(&memory, "fixed"),
+            immortal: BumpSpace::new(&memory, "immortal"),
+            large: LargeSpace::new(&memory),
+            overflow: Overflow::new(memory.tables())?,
+            tables: Arc::default(),
+            tasks: Arc::default(),
+            workers: Crew::new("gleaner-work", workers),
+            background: Crew::new("gleaner-back", workers.div_ceil(2)),
+            ledger: Mutex::new(Ledger::new(Sizing::new(&options, limit))),
+            counters: Counters::default(),
+            collects_unasked: plan.reclaims && !options.manual,
+            wants_workers: AtomicBool::new(false),
+            has_remains: AtomicBool::new(false),
+            memory,
+            options,
+        })
+    }
+
+    /// Settles the limit and reserves addresses for it. A default limit yields to the system.
+    fn reserve(options: &Options) -> Result<(Memory, usize), Error> {
+        let (address_space, reach) = (os::address_space_left(), V::Slot::REACH);
+        let least = options.max_heap.or(options.min_heap).unwrap_or(Options::SMALLEST_HEAP).0;
+        if least > reach {
+            let valid = format!("at most {}, which the binding's slots can reach", Bytes(reach));
+            return Err(Error::bad_option("max_heap", Bytes(least), valid));
+        }
+        let given_space = options.address_space.map(|size| size.0);
+        let mut limit = options.max_heap.map_or_else(
+            || sizing::default_limit(os::memory_limit(), address_space).max(least),
+            |limit| limit.0,
+        );
+        limit = limit.min(given_space.unwrap_or(usize::MAX)).min(reach);
+        loop {
+            let len = given_space.unwrap_or(sizing::reservation(limit, address_space)).min(reach);
+            let expected = options.min_heap.unwrap_or_default().0;
+            match Memory::new(len, expected, V::CONSERVATISM.is_conservative(), options) {
+                Err(_) if limit / 2 >= least => limit /= 2,
+                outcome => return Ok((outcome?, limit)),
+            }
+        }
+    }
+
+    /// Sets the first allowances, once the plan has made its tables.
+    pub(crate) fn open(&self) {
+        let sizing = &mut self.ledger().sizing;
+        sizing.overhead = self.memory.tables().overhead();
+        self.apply(sizing);
+    }
+
+    /// The binding.
+    #[inline(always)]
+    pub fn vm(&self) -> &V {
+        &self.vm
+    }
+
+    /// The options, with `workers` filled in.
+    #[inline(always)]
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// The heap's memory.
+    #[inline(always)]
+    pub fn memory(&self) -> &Arc<Memory> {
+        &self.memory
+    }
+
+    /// The spaces that every plan has: for fixed, immortal and large objects.
+    pub fn common_spaces(&self) -> [&dyn Sweep; 3] {
+        [&self.fixed, &self.immortal, &self.large]
+    }
+
+    /// Goes on with the sweep of all objects, in `spaces` and the common ones.
+    ///
+    /// # Safety
+    /// `spaces` are all of the plan's spaces, and no new marking begins during the call.
+    pub unsafe fn sweep(&self, spaces: &[&dyn Sweep], budget: &mut Budget) -> Progress {
+        let common = self.common_spaces();
+        let done = common.iter().rev().chain(spaces).all(|space| space.sweep(budget).is_done());
+        if done {
+            self.memory.finish_sweeping();
+        }
+        Progress::done_if(done)
+    }
+
+    pub(crate) fn want_workers(&self) {
+        self.wants_workers.store(true, Relaxed);
+    }
+
+    /// Starts the workers if the next pause may want them. Starting a thread takes locks that a
+    /// thread stopped by a signal may hold, so it is never done in a pause.
+    pub(crate) fn prepare_workers(&self) {
+        if self.wants_workers.load(Relaxed) || self.memory.occupied() >= SURELY_WORTH_WORKERS {
+            self.workers.hire();
+        }
+    }
+
+    pub(crate) fn announce_remains(&self) {
+        self.has_remains.store(true, Relaxed);
+    }
+
+    /// Runs the drop functions of dead objects on this thread, and returns how many.
+    pub(crate) fn run_drops(&self) -> usize {
+        if !self.has_remains.load(Relaxed) {
+            return 0;
+        }
+        let remains = {
+            let mut entries = self.tables.lock();
+            self.has_remains.store(false, Relaxed);
+            std::mem::take(&mut entries.remains)
+        };
+        remains.run()
+    }
+
+    /// Has `scan` report roots to `visit`, with ambiguous words resolved to objects. While the world
+    /// runs, those are reported only if they are white.
+    ///
+    /// # Safety
+    /// `visit` returns true addresses, the world is as `world` says, and `stack` is a stopped thread's.
+    pub(crate) unsafe fn visit_roots_with(
+        &self,
+        stack: Option<&NativeStack>,
+        world: World,
+        visit: &mut RootFn<'_>,
+        scan: impl FnOnce(&mut RootVisitor<'_>),
+    ) {
+        let mut sink = Resolver { context: self, world, visit };
+        // SAFETY: the caller's promise.
+        scan(&mut unsafe { RootVisitor::new(&mut sink, self.memory.range().start, stack) });
+    }
+
+    /// As [`visit_roots_with`](Self::visit_roots_with), for the roots of a thread or task.
+    pub(crate) unsafe fn visit_roots_of(
+        &self,
+        roots: &mut V::Roots,
+        stack: Option<&NativeStack>,
+        world: World,
+        visit: &mut RootFn<'_>,
+    ) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.visit_roots_with(stack, world, visit, |visitor| self.vm.scan_roots(roots, visitor))
+        }
+    }
+}
+
+struct Resolver<'a, 'f, V: VmBinding> {
+    context: &'a Context<V>,
+    world: World,
+    visit: &'a mut RootFn<'f>,
+}
+
+impl<V: VmBinding> RootSink for Resolver<'_, '_, V> {
+    fn precise(&mut self, object: ObjectRef) -> ObjectRef {
+        (self.visit)(object, Hold::Movable)
+    }
+
+    unsafe fn ambiguous(&mut self, range: AddressRange) {
+        let (vm, memory) = (self.context.vm(), self.context.memory());
+        let colours = (self.world == World::Running).then(|| memory.colours());
+        let wanted = |_: &RootFn<'_>, object| colours.as_ref().is_none_or(|it| it.is_white(object));
+        // SAFETY: the caller's promise. In a pause every object is initialised, and otherwise those
+        // are that were allocated before marking began, as white ones were.
+        unsafe {
+            memory.scan_ambiguous(vm, range, self.visit, wanted, |visit, object| {
+                visit(object, Hold::InPlace);
+            });
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! A heap as a value.
+
+use crate::agent::{Halt, Lent};
+use crate::context::Context;
+use crate::mutator::Mutator;
+use crate::os;
+use crate::plan::Plan;
+use crate::safepoint::Safepoint;
+use crate::tables::run_all;
+use crate::verify::{Marking, Report};
+use gleaner_api::sync::Arc;
+use gleaner_api::{AddressRange, Budget, Error, Options, Phase, Stats, VmBinding, WORD};
+use std::fmt;
+use std::mem::take;
+use std::time::Instant;
+
+/// What the threads of one heap share.
+pub(crate) struct Core<V: VmBinding, P: Plan> {
+    pub safepoint: Safepoint<Lent<V, P>>,
+    pub plan: P,
+    pub context: Context<V>,
+}
+
+impl<V: VmBinding, P: Plan> Core<V, P> {
+    /// Runs collector work outside a pause. If it panics, work may be lost, so the heap is poisoned.
+    pub fn guarded<R>(&self, work: impl FnOnce() -> R) -> R {
+        struct Alarm<'a, V: VmBinding, P: Plan>(&'a Core<V, P>);
+        impl<V: VmBinding, P: Plan> Drop for Alarm<'_, V, P> {
+            fn drop(&mut self) {
+                self.0.safepoint.poison();
+            }
+        }
+        let alarm = Alarm(self);
+        let result = work();
+        std::mem::forget(alarm);
+        result
+    }
+}
+
+/// Shuts the heap down when the last user lets go. The collector's own threads do not hold it.
+struct Owner<V: VmBinding, P: Plan>(Arc<Core<V, P>>);
+
+impl<V: VmBinding, P: Plan> Drop for Owner<V, P> {
+    fn drop(&mut self) {
+        let Core { context, safepoint, .. } = &*self.0;
+        context.background.dismiss();
+        context.workers.dismiss();
+        let (mut drops, remains) = {
+            let entries = &mut *context.tables.lock();
+            (take(&mut entries.drops), take(&mut entries.remains))
+        };
+        // After a panic in a collection, an entry may hold an address that its object has left.
+        let sound = !safepoint.is_poisoned();
+        let live = drops.iter_mut().filter(|_| sound).map(|(_, note)| (note.object, note.data.0));
+        // SAFETY: no thread can use the objects any more, and each entry is taken once.
+        unsafe { run_all(remains.drops().chain(live)) };
+    }
+}
+
+/// A garbage-collected heap for the runtime `V`, with the plan `P`.
+///
+/// A clone is another handle to the same heap. When the last handle and mutator are gone, the heap
+/// runs its remaining drop functions, joins its threads and returns its memory.
+pub struct Heap<V: VmBinding, P: Plan>(Arc<Owner<V, P>>);
+
+impl<V: VmBinding, P: Plan> Clone for Heap<V, P> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<V: VmBinding, P: Plan> fmt::Debug for Heap<V, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Heap").field("plan", &P::INFO.name).field("range", &self.range()).finish()
+    }
+}
+
+impl<V: VmBinding, P: Plan> Heap<V, P> {
+    /// Creates an empty heap. It takes memory and starts threads only as it needs them.
+    pub fn new(vm: V, options: Options) -> Result<Self, Error> {
+        const {
+            assert!(
+                V::ALIGN.is_power_of_two() && WORD <= V::ALIGN && V::ALIGN <= 128,
+                "`VmBinding::ALIGN` must be a power of two from 8 to 128"
+            );
+            assert!(
+                P::INFO.can_pin() || !V::CONSERVATISM.is_conservative(),
+                "conservative roots need a plan that can leave an object in place, \
+                 such as `marksweep`, `immix` or `sticky`"
+            );
+        }
+        options.check(P::INFO.options)?;
+        let context = Context::new(vm, options, &P::INFO)?;
+        let plan = P::new(&context)?;
+        context.open();
+        let core = Core { safepoint: Safepoint::default(), plan, context };
+        Ok(Self(Arc::new(Owner(Arc::new(core)))))
+    }
+
+    #[inline(always)]
+    pub(crate) fn core(&self) -> &Arc<Core<V, P>> {
+        &self.0.0
+    }
+
+    #[inline(always)]
+    pub(crate) fn context(&self) -> &Context<V> {
+        &self.core().context
+    }
+
+    /// Makes the calling thread a mutator with these roots, which should hold no reference yet.
+    ///
+    /// From then on every pause waits for the thread, until it blocks or drops the mutator.
+    pub fn attach(&self, roots: V::Roots) -> Result<Mutator<V, P>, Error> {
+        Mutator::attach(self.clone(), roots)
+    }
+
+    /// The binding.
+    #[inline(always)]
+    pub fn vm(&self) -> &V {
+        self.context().vm()
+    }
+
+    /// The plan.
+    pub fn plan(&self) -> &P {
+        &self.core().plan
+    }
+
+    /// The options that the heap was created with.
+    pub fn options(&self) -> &Options {
+        self.context().options()
+    }
+
+    /// Every address that an object of this heap can have. Its start is the base of compressed slots.
+    #[inline]
+    pub fn range(&self) -> AddressRange {
+        self.context().memory().range()
+    }
+
+    /// Where the present cycle stands.
+    pub fn phase(&self) -> Phase {
+        self.plan().phase()
+    }
+
+    /// What the heap has done so far.
+    pub fn stats(&self) -> Stats {
+        // The lock also keeps a fork from catching the plan in the middle of its report.
+        let ledger = self.context().ledger();
+        let mut stats = self.context().stats(&ledger);
+        self.plan().report(&mut stats);
+        stats
+    }
+
+    /// Whether a callback panicked during a collection. If so, every safepoint panics from then on.
+    pub fn is_poisoned(&self) -> bool {
+        self.core().safepoint.is_poisoned()
+    }
+
+    /// Stops the world and checks every reachable object.
+    ///
+    /// A thread with a running mutator calls [`Mutator::verify`] instead.
+    pub fn verify(&self) -> Result<Report, Error> {
+        let (core, requested) = (self.core(), Instant::now());
+        let stopped = core.safepoint.stop_from_outside(os::thread_id(), &core.context)?;
+        Ok(Halt::run(core, stopped, requested, |halt| halt.verify(Marking::Partial)))
+    }
+
+    /// Runs the drop functions of dead objects on this thread, and returns how many. With
+    /// `drops=manual`, nothing else runs them until the heap is dropped.
+    pub fn run_drops(&self) -> usize {
+        self.context().run_drops()
+    }
+
+    /// Returns every free block to the system at once. Collect first to make the most of it.
+    pub fn release_memory(&self) {
+        self.context().memory().shrink_to(0, &mut Budget::unlimited());
+    }
+
+    /// Forbids collection on all threads until the result is dropped, on any thread.
+    ///
+    /// Meanwhile no object moves or dies, the heap grows up to `max_heap`, and `collect` is an error.
+    /// Guards nest. For a short region on one thread, see [`Mutator::without_collection`].
+    pub fn forbid_collection(&self) -> NoCollection<V, P> {
+        self.core().safepoint.add_veto();
+        NoCollection(self.clone())
+    }
+}
+
+/// While this exists, no collection starts. See [`Heap::forbid_collection`].
+#[must_use = "collection is allowed again when this is dropped"]
+#[derive(Debug)]
+pub struct NoCollection<V: VmBinding, P: Plan>(Heap<V, P>);
+
+impl<V: VmBinding, P: Plan> Drop for NoCollection<V, P> {
+    fn drop(&mut self) {
+        self.0.core().safepoint.remove_veto();
+    }
+}

@@ -1,0 +1,163 @@
+//! Blocks, and what the heap records about each.
+
+use super::Cell;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::sync::atomic::{AtomicU8, AtomicU16};
+use gleaner_api::{Address, AddressRange, WORD};
+
+/// The unit in which large objects take memory.
+pub const PAGE: usize = 4 << 10;
+
+/// The largest object that lies in a block. Raising it wastes more at the ends of blocks.
+pub const MAX_SMALL: usize = 8 << 10;
+
+/// The unit in which spaces take memory: 32 KiB, aligned to its size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Block(Address);
+
+impl Block {
+    /// The logarithm of [`SIZE`](Self::SIZE).
+    pub const SHIFT: u32 = 15;
+    /// Bytes in a block.
+    pub const SIZE: usize = 1 << Self::SHIFT;
+
+    /// The block that `address` lies in.
+    #[inline(always)]
+    pub const fn around(address: Address) -> Self {
+        Self(address.align_down(Self::SIZE))
+    }
+
+    /// The first address.
+    #[inline(always)]
+    pub const fn start(self) -> Address {
+        self.0
+    }
+
+    /// The first address of the next block.
+    #[inline(always)]
+    pub fn end(self) -> Address {
+        self.0 + Self::SIZE
+    }
+
+    /// All its addresses.
+    #[inline(always)]
+    pub const fn range(self) -> AddressRange {
+        AddressRange::new(self.0, Self::SIZE)
+    }
+
+    /// The blocks that overlap `range`.
+    pub fn covering(range: AddressRange) -> impl DoubleEndedIterator<Item = Self> {
+        let numbers = range.start.get() / Self::SIZE..range.end().get().div_ceil(Self::SIZE);
+        numbers.map(|number| Self(Address::new(number * Self::SIZE)))
+    }
+}
+
+static_assertions::const_assert!(MAX_SMALL <= Block::SIZE / 4 && Block::SIZE == 8 * PAGE);
+
+/// The space that a block belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner(pub(super) u8);
+
+impl Owner {
+    /// The pool.
+    pub const FREE: Self = Self(0);
+    /// The large-object space, which may use only some of the block's pages.
+    pub const LARGE: Self = Self(1);
+}
+
+/// What a moving collection does with the objects of a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// They are marked where they are.
+    Stay,
+    /// They are copied out.
+    Leave,
+    /// They are young copies that this collection made, and need no mark.
+    Arrived,
+}
+
+/// The record of one block.
+///
+/// Ordering: a field is written under its owner's lock or in a pause, and is relaxed.
+#[derive(Default)]
+pub struct BlockInfo {
+    owner: AtomicU8,
+    /// The fate in the low two bits, and above them the age.
+    fate_and_age: AtomicU8,
+    pub(super) pinned_in: AtomicU8,
+    sweep: AtomicU8,
+    cell_size: AtomicU16,
+    live_words: AtomicU16,
+}
+
+// SAFETY: it consists of atomics whose defaults are zero.
+unsafe impl Cell for BlockInfo {}
+
+impl BlockInfo {
+    const UNMEASURED: u16 = u16::MAX;
+
+    pub(super) fn reset(&self, owner: Owner) {
+        self.owner.store(owner.0, Relaxed);
+        self.fate_and_age.store(0, Relaxed);
+        self.pinned_in.store(0, Relaxed);
+        self.sweep.store(0, Relaxed);
+        self.cell_size.store(0, Relaxed);
+        self.live_words.store(if owner == Owner::FREE { 0 } else { Self::UNMEASURED }, Relaxed);
+    }
+
+    /// The space that the block belongs to.
+    #[inline(always)]
+    pub fn owner(&self) -> Owner {
+        Owner(self.owner.load(Relaxed))
+    }
+
+    /// What the present collection does with the block's objects.
+    #[inline(always)]
+    pub fn fate(&self) -> Fate {
+        match self.fate_and_age.load(Relaxed) & 3 {
+            0 => Fate::Stay,
+            1 => Fate::Leave,
+            _ => Fate::Arrived,
+        }
+    }
+
+    /// How many collections the block's young objects have survived.
+    #[inline(always)]
+    pub fn age(&self) -> usize {
+        usize::from(self.fate_and_age.load(Relaxed) >> 2)
+    }
+
+    /// Sets the fate, and the age, which is below 64.
+    pub fn set_fate(&self, fate: Fate, age: usize) {
+        self.fate_and_age.store((age as u8) << 2 | fate as u8, Relaxed);
+    }
+
+    /// The distance between objects, or 0 if each starts where the last one ends.
+    #[inline(always)]
+    pub fn cell_size(&self) -> usize {
+        usize::from(self.cell_size.load(Relaxed))
+    }
+
+    /// Sets [`cell_size`](Self::cell_size), which is at most [`MAX_SMALL`].
+    pub fn set_cell_size(&self, size: usize) {
+        self.cell_size.store(size as u16, Relaxed);
+    }
+
+    /// The bytes that were marked when the block was last swept, if it ever was.
+    pub fn live_bytes(&self) -> Option<usize> {
+        let words = self.live_words.load(Relaxed);
+        (words != Self::UNMEASURED).then_some(usize::from(words) * WORD)
+    }
+
+    pub(super) fn set_live_words(&self, words: u32) {
+        self.live_words.store(words as u16, Relaxed);
+    }
+
+    /// Records that the owner's sweep number `sweep` has no more to do here, and says whether it
+    /// had before.
+    pub fn pass_sweep(&self, sweep: u8) -> bool {
+        let was_due = self.sweep.load(Relaxed) != sweep;
+        self.sweep.store(sweep, Relaxed);
+        was_due
+    }
+}

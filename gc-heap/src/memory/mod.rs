@@ -1,0 +1,120 @@
+//! One heap's addresses: the block pool that its spaces share, and its side tables.
+
+mod bitmap;
+mod block;
+mod claims;
+mod marks;
+mod objects;
+mod pool;
+mod summary;
+mod supply;
+mod table;
+
+pub use bitmap::Bitmap;
+pub use block::{Block, BlockInfo, Fate, MAX_SMALL, Owner, PAGE};
+pub use claims::{Claim, Claims};
+pub use marks::{Birth, Colours, POISON, marked_len};
+pub use summary::Summary;
+pub use supply::Quota;
+pub use table::{Cell, SideTables, Table};
+
+use crate::os::Mapping;
+use gleaner_api::sync::Mutex;
+use gleaner_api::sync::atomic::AtomicU32;
+use gleaner_api::{Address, AddressRange, Error, Options};
+use marks::Marks;
+use supply::Supply;
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// A heap this small does without huge pages, so that it starts fast and stays small.
+const SMALL_HEAP: usize = 2 * HUGE_PAGE;
+
+/// The memory of one heap: a contiguous range of addresses, handed out in blocks and pages.
+pub struct Memory {
+    mapping: Mapping,
+    tables: SideTables,
+    blocks: Table<BlockInfo, { Block::SHIFT }>,
+    /// For each page of a large object, one more than its distance in pages from the first.
+    large_pages: Table<AtomicU32, { PAGE.ilog2() }>,
+    /// Where objects start, if the binding is conservative.
+    starts: Option<Bitmap>,
+    marks: Marks,
+    supply: Supply,
+    /// The name of each owner.
+    owners: Mutex<Vec<&'static str>>,
+    poisons: bool,
+}
+
+impl Memory {
+    /// Reserves `len` bytes of addresses, of which about `expected` will surely be used.
+    pub(crate) fn new(
+        len: usize,
+        expected: usize,
+        conservative: bool,
+        options: &Options,
+    ) -> Result<Self, Error> {
+        let huge = options.huge_pages && len > 2 * SMALL_HEAP;
+        let align = if huge { HUGE_PAGE } else { Block::SIZE };
+        let mapping = Mapping::new(len.saturating_add(align))?;
+        let start = mapping.range().start.align_up(align);
+        let range = AddressRange::new(start, len / Block::SIZE * Block::SIZE);
+        let mut tables = SideTables::new(range);
+        if huge {
+            mapping.prefer_huge_pages(AddressRange::between(start + SMALL_HEAP, range.end()));
+            tables = tables.with_huge_pages(AddressRange::new(start, expected));
+        }
+        Ok(Self {
+            mapping,
+            blocks: tables.table()?,
+            large_pages: tables.table()?,
+            starts: conservative.then(|| Bitmap::new(&tables)).transpose()?,
+            marks: Marks::new(&tables)?,
+            tables,
+            supply: Supply::new(range.len / Block::SIZE),
+            owners: Mutex::new(vec!["free", "large"]),
+            poisons: options.verify,
+        })
+    }
+
+    /// Every address that an object of this heap can have.
+    #[inline(always)]
+    pub fn range(&self) -> AddressRange {
+        self.tables.range()
+    }
+
+    /// The maker of this heap's side tables.
+    pub fn tables(&self) -> &SideTables {
+        &self.tables
+    }
+
+    /// The record of the block around `address`, which lies in the heap.
+    #[inline(always)]
+    pub fn info(&self, address: Address) -> &BlockInfo {
+        self.blocks.at(address)
+    }
+
+    /// The records of all blocks.
+    pub fn block_table(&self) -> &Table<BlockInfo, { Block::SHIFT }> {
+        &self.blocks
+    }
+
+    /// A new owner of blocks, for a space called `name`. Panics after 254.
+    pub fn register(&self, name: &'static str) -> Owner {
+        let mut owners = self.owners.lock();
+        let owner = Owner(owners.len().try_into().expect("a heap has at most 254 spaces"));
+        owners.push(name);
+        owner
+    }
+
+    /// The name that `owner` was registered with.
+    pub fn name_of(&self, owner: Owner) -> &'static str {
+        self.owners.lock().get(usize::from(owner.0)).copied().unwrap_or("unknown")
+    }
+
+    /// The blocks that `owner` has, in address order.
+    pub fn blocks_of(&self, owner: Owner) -> impl Iterator<Item = Block> {
+        Block::covering(self.extent())
+            .filter(move |block| self.info(block.start()).owner() == owner)
+    }
+}

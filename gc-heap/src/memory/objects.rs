@@ -1,0 +1,113 @@
+//! Finding objects from addresses.
+
+use super::{Bitmap, Block, Memory, Owner, PAGE};
+use crate::os;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::{Address, AddressRange, ObjectRef, VmBinding, WORD, footprint};
+
+impl Memory {
+    /// Where objects start. Only a conservative binding has this table, and whoever allocates or
+    /// moves one of its objects sets the bit.
+    #[inline(always)]
+    pub fn starts(&self) -> Option<&Bitmap> {
+        self.starts.as_ref()
+    }
+
+    /// The large object whose pages hold `address`.
+    #[inline]
+    pub fn large_object_at(&self, address: Address) -> Option<ObjectRef> {
+        let distance = self.large_pages.get(address)?.load(Relaxed).checked_sub(1)?;
+        ObjectRef::new(address.align_down(PAGE) - distance as usize * PAGE)
+    }
+
+    /// The only object that could hold `address`. Nothing of the object is read.
+    #[inline]
+    pub(crate) fn candidate_at(&self, address: Address) -> Option<ObjectRef> {
+        let info = self.blocks.get(address)?;
+        let (starts, block) = (self.starts.as_ref()?, Block::around(address).start());
+        let start = match (info.owner(), info.cell_size() as u32) {
+            (Owner::FREE, _) => return None,
+            (Owner::LARGE, _) => self.large_object_at(address)?.address(),
+            (_, 0) => starts.previous_set(block, address)?,
+            (_, cell) => address - ((address - block) as u32 % cell) as usize,
+        };
+        let dead = self.is_sweeping() && !self.live_marks().is_set(start);
+        ObjectRef::new(start).filter(|_| starts.is_set(start) && !dead)
+    }
+
+    /// Calls `found` for each object that an aligned word of `range` points into, if `wanted`
+    /// accepts it. An object is read only once it is accepted.
+    ///
+    /// # Safety
+    /// `range` is readable, and every object that `wanted` accepts is initialised.
+    #[inline]
+    pub unsafe fn scan_ambiguous<V: VmBinding, C: ?Sized>(
+        &self,
+        vm: &V,
+        range: AddressRange,
+        context: &mut C,
+        wanted: impl Fn(&C, ObjectRef) -> bool,
+        found: impl Fn(&mut C, ObjectRef),
+    ) {
+        assert!(
+            V::CONSERVATISM.is_conservative(),
+            "ambiguous words need `VmBinding::CONSERVATISM`"
+        );
+        let words = AddressRange::between(range.start.align_up(WORD), range.end());
+        for index in 0..words.len / WORD {
+            // SAFETY: the word is aligned and lies in `range`.
+            let address = unsafe { os::read_word(words.start + index * WORD) };
+            if let Some(object) = self.candidate_at(address)
+                && wanted(context, object)
+                // SAFETY: the caller promised that an accepted object is initialised.
+                && address - object.address() < footprint::<V>(unsafe { vm.size_of(object) })
+            {
+                found(context, object);
+            }
+        }
+    }
+
+    /// The marked objects that start in `range`, with their footprints. The range lies in one block
+    /// of small objects, and does not start inside a marked object.
+    ///
+    /// # Safety
+    /// Every marked object is initialised, and no allocator has the block.
+    pub unsafe fn marked_objects<V: VmBinding>(
+        &self,
+        vm: &V,
+        range: AddressRange,
+    ) -> impl Iterator<Item = (ObjectRef, usize)> {
+        let (marks, cell) = (self.live_marks(), self.info(range.start).cell_size());
+        let (mut cursor, end) = (range.start, range.end());
+        std::iter::from_fn(move || {
+            let object =
+                ObjectRef::new(marks.next_set(cursor, end)).filter(|o| o.address() < end)?;
+            // SAFETY: by the invariant `extent`, the first mark after an object starts another.
+            let size = footprint::<V>(unsafe { vm.size_of(object) });
+            cursor = object.address() + size.max(cell);
+            Some((object, size))
+        })
+    }
+
+    /// Calls `visit` for each marked object that starts in `block`, whatever its space.
+    ///
+    /// # Safety
+    /// As for [`marked_objects`](Self::marked_objects).
+    pub unsafe fn each_marked_object<V: VmBinding>(
+        &self,
+        vm: &V,
+        block: Block,
+        mut visit: impl FnMut(ObjectRef),
+    ) {
+        match self.info(block.start()).owner() {
+            Owner::FREE => {}
+            Owner::LARGE => (0..Block::SIZE / PAGE)
+                .map(|page| block.start() + page * PAGE)
+                .filter(|&page| self.live_marks().is_set(page))
+                .filter_map(|page| self.large_object_at(page).filter(|o| o.address() == page))
+                .for_each(visit),
+            // SAFETY: the caller's promise.
+            _ => unsafe { self.marked_objects(vm, block.range()) }.for_each(|(o, _)| visit(o)),
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! Handing out blocks and pages within the heap's size, and returning idle ones to the system.
+//!
+//! Sizes here are of object memory alone. The share of the side tables is already taken off.
+
+use super::pool::{PAGES_PER_BLOCK, Pool};
+use super::{Block, Memory, Owner, PAGE};
+use gleaner_api::sync::atomic::AtomicUsize;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::sync::{Arc, Mutex};
+use gleaner_api::{Address, AddressRange, Budget, Progress};
+use std::ops::Range;
+
+/// Blocks that one system call returns at most, which bounds how long the pool stays locked.
+const RETURN_BATCH: usize = 256;
+
+/// What returning a block costs, in units of work.
+const RETURN_COST: usize = 64;
+
+/// How much memory may be in use once a request is met.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quota {
+    /// Up to the point at which a collection is due.
+    Threshold,
+    /// Up to the heap's limit.
+    Limit,
+}
+
+/// Ordering: the counters are relaxed. They copy what the pool's lock protects, or steer policy.
+pub(super) struct Supply {
+    pool: Mutex<Pool>,
+    used: AtomicUsize,
+    resident: AtomicUsize,
+    frontier: AtomicUsize,
+    threshold: AtomicUsize,
+    limit: AtomicUsize,
+    outside: Arc<AtomicUsize>,
+}
+
+impl Supply {
+    pub fn new(blocks: usize) -> Self {
+        let (used, resident, frontier, threshold, limit, outside) = Default::default();
+        let pool = Mutex::new(Pool::new(blocks));
+        Self { pool, used, resident, frontier, threshold, limit, outside }
+    }
+
+    fn publish(&self, pool: &Pool) {
+        self.used.store(pool.used_blocks() * Block::SIZE, Relaxed);
+        self.resident.store(pool.resident_blocks() * Block::SIZE, Relaxed);
+        self.frontier.store(pool.frontier() * Block::SIZE, Relaxed);
+    }
+}
+
+impl Memory {
+    /// Bytes in the blocks that spaces hold.
+    pub fn occupied(&self) -> usize {
+        self.supply.used.load(Relaxed)
+    }
+
+    /// Bytes outside the heap that objects own.
+    pub fn outside(&self) -> usize {
+        self.supply.outside.load(Relaxed)
+    }
+
+    /// What occupied and outside bytes together may reach under `quota`.
+    pub fn allowance(&self, quota: Quota) -> usize {
+        match quota {
+            Quota::Threshold => self.supply.threshold.load(Relaxed),
+            Quota::Limit => self.supply.limit.load(Relaxed),
+        }
+    }
+
+    /// The bytes that can still be taken under `quota`.
+    pub fn room(&self, quota: Quota) -> usize {
+        self.allowance(quota).saturating_sub(self.occupied() + self.outside())
+    }
+
+    /// The start of the heap's range, as far as any block is in use.
+    pub fn extent(&self) -> AddressRange {
+        AddressRange::new(self.range().start, self.supply.frontier.load(Relaxed))
+    }
+
+    pub(crate) fn resident(&self) -> usize {
+        self.supply.resident.load(Relaxed)
+    }
+
+    pub(crate) fn set_allowances(&self, threshold: usize, limit: usize) {
+        self.supply.threshold.store(threshold, Relaxed);
+        self.supply.limit.store(limit, Relaxed);
+    }
+
+    /// Counts `bytes` outside the heap if they fit, and returns the counter to take them off.
+    pub(crate) fn charge_outside(&self, bytes: usize, quota: Quota) -> Option<Arc<AtomicUsize>> {
+        let _pool = self.supply.pool.lock();
+        (bytes <= self.room(quota)).then(|| {
+            self.supply.outside.fetch_add(bytes, Relaxed);
+            Arc::clone(&self.supply.outside)
+        })
+    }
+
+    fn most_blocks(&self, quota: Quota) -> usize {
+        self.allowance(quota).saturating_sub(self.outside()) / Block::SIZE
+    }
+
+    fn addresses(&self, pages: Range<usize>) -> AddressRange {
+        AddressRange::new(self.range().start + pages.start * PAGE, pages.len() * PAGE)
+    }
+
+    /// Takes a free block for `owner`. Its contents are arbitrary.
+    pub fn take_block(&self, owner: Owner, quota: Quota) -> Option<Block> {
+        let mut pool = self.supply.pool.lock();
+        let index = pool.take_block(self.most_blocks(quota))?;
+        let block = Block::around(self.range().start + index * Block::SIZE);
+        self.info(block.start()).reset(owner);
+        self.keep_within_limit(&mut pool);
+        Some(block)
+    }
+
+    /// Takes pages for a large object. Also returns the part of them that may not be zero.
+    pub(crate) fn take_pages(
+        &self,
+        count: usize,
+        align: usize,
+        quota: Quota,
+    ) -> Option<(AddressRange, AddressRange)> {
+        let base = self.range().start;
+        let aligned = |page: usize| ((base + page * PAGE).align_up(align) - base) / PAGE;
+        let mut pool = self.supply.pool.lock();
+        let run = pool.take_pages(count, aligned, self.most_blocks(quota))?;
+        let range = self.addresses(run.pages.clone());
+        Block::covering(range).for_each(|block| self.info(block.start()).reset(Owner::LARGE));
+        for (page, distance) in self.large_pages.cells(range).iter().zip(1..) {
+            page.store(distance, Relaxed);
+        }
+        self.keep_within_limit(&mut pool);
+        Some((range, self.addresses(run.pages.start..run.fresh_from)))
+    }
+
+    /// Frees blocks.
+    ///
+    /// # Safety
+    /// The caller's space owns them, nothing in them is live, and their marks are clear.
+    pub unsafe fn give_blocks(&self, blocks: impl IntoIterator<Item = Block>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.give(blocks.into_iter().map(Block::range)) }
+    }
+
+    /// Frees blocks or the pages of large objects. The contract is that of `give_blocks`.
+    pub(crate) unsafe fn give(&self, ranges: impl IntoIterator<Item = AddressRange>) {
+        let mut pool = self.supply.pool.lock();
+        let base = self.range().start;
+        for range in ranges {
+            // SAFETY: nothing in the range is live.
+            unsafe { self.erase(range) };
+            if self.info(range.start).owner() == Owner::LARGE {
+                self.large_pages.cells(range).iter().for_each(|page| page.store(0, Relaxed));
+            }
+            pool.give((range.start - base) / PAGE..(range.end() - base) / PAGE);
+            let is_free = |block: &Block| pool.is_block_free((block.start() - base) / Block::SIZE);
+            for block in Block::covering(range).filter(is_free) {
+                self.info(block.start()).reset(Owner::FREE);
+            }
+        }
+        self.supply.publish(&pool);
+    }
+
+    /// A large object may need fresh addresses while scattered free blocks still hold memory.
+    fn keep_within_limit(&self, pool: &mut Pool) {
+        let most = self.allowance(Quota::Limit) / Block::SIZE;
+        let mut below = usize::MAX;
+        while pool.resident_blocks() > most && self.return_run(pool, most, &mut below) > 0 {}
+        self.supply.publish(pool);
+    }
+
+    /// Returns idle blocks to the system until at most `keep` bytes are held.
+    pub fn shrink_to(&self, keep: usize, budget: &mut Budget) -> Progress {
+        let mut below = usize::MAX;
+        while self.resident() > keep {
+            if budget.is_spent() {
+                return Progress::Unfinished;
+            }
+            let mut pool = self.supply.pool.lock();
+            let most = (keep / Block::SIZE)
+                .max(pool.resident_blocks().saturating_sub(budget.left().div_ceil(RETURN_COST)));
+            let returned = self.return_run(&mut pool, most, &mut below);
+            self.supply.publish(&pool);
+            if returned == 0 {
+                break;
+            }
+            budget.spend(returned * RETURN_COST);
+        }
+        Progress::Done
+    }
+
+    /// Returns one run of idle blocks below `below`, toward holding `most`, and says how many.
+    fn return_run(&self, pool: &mut Pool, most: usize, below: &mut usize) -> usize {
+        let excess = pool.resident_blocks().saturating_sub(most);
+        let Some(blocks) = pool.idle_run(*below, excess.min(RETURN_BATCH)) else { return 0 };
+        *below = blocks.start;
+        let range = self.addresses(blocks.start * PAGES_PER_BLOCK..blocks.end * PAGES_PER_BLOCK);
+        // SAFETY: the blocks are free, and stay so while the pool is locked.
+        if unsafe { self.mapping.discard(range) } {
+            self.tables.discard(self.free_range_around(pool, range));
+            pool.forget(blocks.clone());
+        }
+        blocks.len()
+    }
+
+    /// Extends `range` upward over free blocks, so that table pages on its border are covered.
+    fn free_range_around(&self, pool: &Pool, range: AddressRange) -> AddressRange {
+        let next: Address = range.end();
+        let first = (next - self.range().start) / Block::SIZE;
+        let free = (first..first + RETURN_BATCH).take_while(|&block| pool.is_block_free(block));
+        AddressRange::between(range.start, next + free.count() * Block::SIZE)
+    }
+
+    /// Keeps other threads out of the pool until the result is dropped.
+    pub(crate) fn freeze(&self) -> impl Sized {
+        self.supply.pool.lock()
+    }
+}

@@ -1,0 +1,153 @@
+//! Reading and writing slots through the plan's barrier. None of this is a safepoint.
+
+use super::{Mutator, Value};
+use crate::plan::Plan;
+use gleaner_api::{Address, Barrier, ObjectRef, SlotRun, VmBinding, footprint};
+
+impl<V: VmBinding, P: Plan> Mutator<V, P> {
+    /// Reads a slot.
+    ///
+    /// # Safety
+    /// `slot` is a slot of a live object.
+    #[inline(always)]
+    pub unsafe fn load(&self, slot: V::Slot) -> Value<V> {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.load(slot) }
+    }
+
+    /// Writes a slot.
+    ///
+    /// # Safety
+    /// `holder` is a live object in this heap and `slot` is one of its slots, which may lie outside
+    /// the heap. `value` is no reference, or refers to a live object of this heap or to a static.
+    #[inline(always)]
+    pub unsafe fn store(&mut self, holder: ObjectRef, slot: V::Slot, value: Value<V>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.store(holder, slot, value) }
+    }
+
+    /// Writes a slot of a new object, which on most plans needs no barrier at all.
+    ///
+    /// # Safety
+    /// As for [`store`](Self::store). This thread allocated `holder` since its last safepoint and
+    /// has not shown it to another, and `slot` has held no reference.
+    #[inline(always)]
+    pub unsafe fn init(&mut self, holder: ObjectRef, slot: V::Slot, value: Value<V>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.init(holder, slot, value) }
+    }
+
+    /// Writes `new` to a slot if it holds `expected`, and returns what it held.
+    ///
+    /// # Safety
+    /// As for [`store`](Self::store).
+    #[inline]
+    pub unsafe fn compare_exchange(
+        &mut self,
+        holder: ObjectRef,
+        slot: V::Slot,
+        expected: Value<V>,
+        new: Value<V>,
+    ) -> Result<Value<V>, Value<V>> {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.compare_exchange(holder, slot, expected, new) }
+    }
+
+    /// Copies `to.len` values from the slots at `from` into slots of `holder`. They may overlap.
+    ///
+    /// # Safety
+    /// As for [`store`](Self::store), for each slot and value.
+    #[inline]
+    pub unsafe fn copy(&mut self, holder: ObjectRef, to: SlotRun<V::Slot>, from: V::Slot) {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.copy(holder, to, from) }
+    }
+
+    /// Writes `value` to every slot of `run`.
+    ///
+    /// # Safety
+    /// As for [`store`](Self::store), for each slot.
+    #[inline]
+    pub unsafe fn fill(&mut self, holder: ObjectRef, run: SlotRun<V::Slot>, value: Value<V>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.fill(holder, run, value) }
+    }
+
+    /// Runs `edit`, which may overwrite, add, remove or move any slots of `holder` with plain
+    /// writes. This is the barrier for a `Vec` that an object owns, or a field that changes type.
+    ///
+    /// The binding must set [`CHANGES_OBJECTS`](VmBinding::CHANGES_OBJECTS).
+    ///
+    /// # Safety
+    /// `holder` is a live object in this heap, no other thread writes to it meanwhile, and `edit`
+    /// leaves it valid even if it panics. Slots inside the object that are reported as a run are
+    /// still written atomically.
+    #[inline]
+    pub unsafe fn change<R>(&mut self, holder: ObjectRef, edit: impl FnOnce() -> R) -> R {
+        struct End<'a, V: VmBinding, P: Plan>(&'a mut Mutator<V, P>, ObjectRef);
+        impl<V: VmBinding, P: Plan> Drop for End<'_, V, P> {
+            #[inline]
+            fn drop(&mut self) {
+                // SAFETY: the change began below, and the mutator has been borrowed since.
+                unsafe { self.0.end_change(self.1) };
+            }
+        }
+        // SAFETY: the caller's promise, and the guard ends the change.
+        unsafe { self.begin_change(holder) };
+        let _end = End(self, holder);
+        edit()
+    }
+
+    /// The first half of [`change`](Self::change), for callers that cannot pass a closure.
+    ///
+    /// # Safety
+    /// As for `change`. [`end_change`](Self::end_change) follows before this thread's next safepoint.
+    #[inline]
+    pub unsafe fn begin_change(&mut self, holder: ObjectRef) {
+        const { assert!(V::CHANGES_OBJECTS, "`change` needs `VmBinding::CHANGES_OBJECTS`") };
+        let core = self.heap.core();
+        // SAFETY: the caller's promise.
+        core.guarded(|| unsafe { self.state.barrier.before_change(core.context.vm(), holder) });
+    }
+
+    /// The second half of [`change`](Self::change).
+    ///
+    /// # Safety
+    /// It matches a call of [`begin_change`](Self::begin_change), and `holder` is valid again.
+    #[inline]
+    pub unsafe fn end_change(&mut self, holder: ObjectRef) {
+        let core = self.heap.core();
+        // SAFETY: the caller's promise.
+        core.guarded(|| unsafe { self.state.barrier.after_change(core.context.vm(), holder) });
+    }
+
+    /// The weak load: makes an object from one of the runtime's own weak tables safe to use.
+    ///
+    /// # Safety
+    /// `object` is from a table that the binding's `sweep_weak_tables` keeps.
+    #[inline(always)]
+    pub unsafe fn revive(&mut self, object: ObjectRef) -> ObjectRef {
+        // SAFETY: the table holds only objects that are not yet known to be dead.
+        unsafe { self.state.barrier.keep(object) };
+        object
+    }
+
+    /// The object that `address` points into, and its size. The binding must be conservative.
+    ///
+    /// The object may be unreachable, but it and all that it refers to are intact.
+    ///
+    /// # Safety
+    /// The binding's `size_of` copes with any object that another thread is still initialising.
+    pub unsafe fn find_object(&self, address: Address) -> Option<(ObjectRef, usize)> {
+        const {
+            assert!(
+                V::CONSERVATISM.is_conservative(),
+                "`find_object` needs `VmBinding::CONSERVATISM`"
+            )
+        };
+        let object = self.context().memory().candidate_at(address)?;
+        // SAFETY: the object is allocated, and the caller vouches for its state.
+        let size = unsafe { self.vm().size_of(object) };
+        (address - object.address() < footprint::<V>(size)).then_some((object, size))
+    }
+}

@@ -1,0 +1,283 @@
+//! Allocation: the inlined fast path, and the routing of all else to its space.
+
+use super::{Mutator, ThreadState};
+use crate::heap::Core;
+use crate::memory::{Block, MAX_SMALL, Quota};
+use crate::plan::{Effort, Plan, Request};
+use crate::random::Random;
+use crate::space::{Allocator, Space};
+use gleaner_api::{
+    Address, AddressRange, Budget, Cause, ObjectRef, OomReason, Options, OutOfMemory, Stress,
+    VmBinding, footprint,
+};
+use std::alloc::Layout;
+
+/// The work of one step that stress asks of a plan with cycles. It is small, so that the mutator
+/// runs in every state of a cycle.
+const STRESS_STEP: usize = 64;
+
+/// Where an object lives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Placement {
+    /// Wherever the plan likes.
+    #[default]
+    Ordinary,
+    /// It never moves, on any plan.
+    Fixed,
+    /// It never moves and never dies, and keeps alive what it refers to.
+    Immortal,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fill {
+    Zero,
+    Nothing,
+}
+
+/// What a thread skipped while it allocated without a safepoint.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Debt {
+    None,
+    /// The work that allocation pays for.
+    Dues,
+    /// A collection, too.
+    Collection,
+}
+
+/// Counts down to the next collection that the `stress` option asks for.
+pub(super) struct Stressor {
+    stress: Stress,
+    left: u64,
+    random: Random,
+}
+
+impl Stressor {
+    pub fn new(options: &Options) -> Self {
+        let mut stressor =
+            Self { stress: options.stress, left: 0, random: Random::new(options.seed) };
+        stressor.rewind();
+        stressor
+    }
+
+    fn rewind(&mut self) {
+        self.left = match self.stress {
+            Stress::Every(count) => count,
+            // Both bursts and long gaps: up to 2, 4, ... or 4,096 allocations.
+            Stress::Random => 1 + self.random.next() % (2 << (self.random.next() % 12)),
+            _ => u64::MAX,
+        };
+    }
+
+    #[inline]
+    fn is_due(&mut self) -> bool {
+        self.left -= 1;
+        let due = self.left == 0;
+        if due {
+            self.rewind();
+        }
+        due
+    }
+}
+
+/// Memory for an object, and the part of it that may not be zero.
+type Place = (Address, AddressRange);
+
+impl<V: VmBinding, P: Plan> ThreadState<V, P> {
+    /// Finds memory in the right space, without collecting.
+    #[inline]
+    fn place(
+        &mut self,
+        core: &Core<V, P>,
+        layout: Layout,
+        placement: Placement,
+        quota: Quota,
+    ) -> Option<Place> {
+        let Core { context, plan, .. } = core;
+        let (size, grant) = (footprint::<V>(layout.size()), plan.grant(quota));
+        // A cell is aligned to every power of two that divides its size.
+        let padded = size.checked_next_multiple_of(layout.align())?;
+        if padded > MAX_SMALL {
+            return context
+                .large
+                .alloc(size, layout.align(), grant)
+                .inspect(|_| self.counted.bytes += size);
+        }
+        // SAFETY: the size is a small footprint, and each allocator goes with its own space.
+        let address = unsafe {
+            match (placement, layout.align() <= V::ALIGN) {
+                (Placement::Ordinary, true) => {
+                    let allocator = self.ordinary();
+                    allocator.alloc(size).or_else(|| plan.refill(allocator, size, grant))
+                }
+                (Placement::Immortal, true) => {
+                    context.immortal.alloc(&mut self.immortal, size, grant)
+                }
+                _ => context.fixed.alloc(self.fixed.get_or_insert_default(), padded, grant),
+            }
+        }?;
+        Some((address, AddressRange::new(address, size)))
+    }
+}
+
+impl<V: VmBinding, P: Plan> Mutator<V, P> {
+    /// Allocates a zeroed object. This is a safepoint.
+    ///
+    /// Before it fails, the heap has grown to its limit, and has been collected and defragmented.
+    ///
+    /// # Safety
+    /// The caller makes the object valid for the binding's `size_of` and `scan` before this thread's
+    /// next safepoint, and before it stores the object anywhere.
+    #[inline(always)]
+    pub unsafe fn alloc(&mut self, layout: Layout) -> Result<ObjectRef, OutOfMemory> {
+        match self.bump(layout, Fill::Zero) {
+            Some(object) => Ok(object),
+            None => self.alloc_slow(layout, Placement::Ordinary, Fill::Zero),
+        }
+    }
+
+    /// As [`alloc`](Self::alloc), with arbitrary contents.
+    ///
+    /// # Safety
+    /// As for `alloc`. That includes writing the first word, and every slot.
+    #[inline(always)]
+    pub unsafe fn alloc_uninit(&mut self, layout: Layout) -> Result<ObjectRef, OutOfMemory> {
+        match self.bump(layout, Fill::Nothing) {
+            Some(object) => Ok(object),
+            None => self.alloc_slow(layout, Placement::Ordinary, Fill::Nothing),
+        }
+    }
+
+    /// As [`alloc`](Self::alloc), for an object that may be fixed or immortal.
+    ///
+    /// # Safety
+    /// As for `alloc`.
+    #[inline]
+    pub unsafe fn alloc_placed(
+        &mut self,
+        layout: Layout,
+        placement: Placement,
+    ) -> Result<ObjectRef, OutOfMemory> {
+        match placement {
+            // SAFETY: the caller's promise.
+            Placement::Ordinary => unsafe { self.alloc(layout) },
+            _ => self.alloc_slow(layout, placement, Fill::Zero),
+        }
+    }
+
+    /// As [`alloc`](Self::alloc), but never a safepoint: the heap grows up to `max_heap` instead.
+    ///
+    /// # Safety
+    /// As for `alloc`.
+    #[inline(always)]
+    pub unsafe fn alloc_no_collect(&mut self, layout: Layout) -> Result<ObjectRef, OutOfMemory> {
+        match self.bump(layout, Fill::Zero) {
+            Some(object) => Ok(object),
+            None => self.without_collection(|this| {
+                this.alloc_slow(layout, Placement::Ordinary, Fill::Zero)
+            }),
+        }
+    }
+
+    #[inline(always)]
+    fn bump(&mut self, layout: Layout, fill: Fill) -> Option<ObjectRef> {
+        let size = footprint::<V>(layout.size());
+        if size > MAX_SMALL || layout.align() > V::ALIGN {
+            return None;
+        }
+        let address = self.state.allocator.alloc(size)?;
+        Some(self.hatch((address, AddressRange::new(address, size)), fill))
+    }
+
+    /// Turns fresh memory into an object.
+    #[inline(always)]
+    fn hatch(&mut self, (address, dirty): Place, fill: Fill) -> ObjectRef {
+        if fill == Fill::Zero {
+            // SAFETY: the memory was just allocated.
+            unsafe { dirty.start.as_ptr::<u8>().write_bytes(0, dirty.len) };
+        }
+        if V::CONSERVATISM.is_conservative()
+            && let Some(starts) = &self.starts
+        {
+            starts.set_alone(address);
+        }
+        // SAFETY: the heap does not contain address zero.
+        unsafe { ObjectRef::new_unchecked(address) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn alloc_slow(
+        &mut self,
+        layout: Layout,
+        placement: Placement,
+        fill: Fill,
+    ) -> Result<ObjectRef, OutOfMemory> {
+        if self.regions == 0 {
+            self.pay_dues();
+        } else {
+            self.debt = self.debt.max(Debt::Dues);
+        }
+        let attempt = |state: &mut ThreadState<V, P>, core: &Core<V, P>, quota: Quota| {
+            state.place(core, layout, placement, quota)
+        };
+        let place = match attempt(&mut self.state, self.heap.core(), Quota::Threshold) {
+            Some(place) => place,
+            None if layout.align() > self.heap.range().len => {
+                return Err(self.out_of_memory(OomReason::TooLarge, layout.align()));
+            }
+            None => self.make_room(layout.size(), Cause::Allocation, &attempt)?,
+        };
+        let object = self.hatch(place, fill);
+        self.state.counted.objects += usize::from(self.context().options().count_objects);
+        if placement == Placement::Immortal {
+            self.context().tables.lock().handles.insert(object);
+        }
+        Ok(object)
+    }
+
+    /// The safepoint of the slow path: stops if asked, and does the work that allocation has earned.
+    #[inline]
+    fn pay_dues(&mut self) {
+        self.poll();
+        if self.stressor.is_due() {
+            self.step_for(Cause::Stress, &mut Budget::work(STRESS_STEP));
+            self.run_drops_if_automatic();
+        }
+        let lent = self.state.lent();
+        self.state.paced = self.state.paced.min(lent);
+        if lent - self.state.paced >= Block::SIZE / 2 {
+            let bytes = lent - std::mem::replace(&mut self.state.paced, lent);
+            self.pay_for(bytes);
+        }
+    }
+
+    pub(super) fn pay_for(&mut self, bytes: usize) {
+        self.state.report(self.heap.context());
+        if self.context().collects_unasked {
+            // SAFETY: the agent is of the plan's heap.
+            self.work_for_plan(|plan, agent| unsafe { plan.pace(agent, bytes) });
+        }
+        self.run_drops_if_automatic();
+    }
+
+    /// A safepoint for runtimes that allocate only with [`alloc_no_collect`](Self::alloc_no_collect):
+    /// it does the collector work that their allocation has made due.
+    #[inline]
+    pub fn catch_up(&mut self) {
+        self.poll();
+        if self.debt != Debt::None && self.regions == 0 {
+            self.repay();
+        }
+    }
+
+    #[cold]
+    fn repay(&mut self) {
+        let debt = std::mem::replace(&mut self.debt, Debt::None);
+        self.pay_dues();
+        if debt == Debt::Collection && self.context().collects_unasked {
+            self.agent().collect(Request::new(Cause::Allocation, Effort::Quick));
+            self.run_drops_if_automatic();
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Roots for native code: scoped handles, persistent handles and pins.
+
+use super::Mutator;
+use crate::plan::{InPlace, Plan};
+use crate::tables::Tables;
+use gleaner_api::sync::Arc;
+use gleaner_api::{Barrier, Error, ObjectRef, VmBinding};
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+
+/// An entry of one heap's tables. It keeps the tables alive, so a heap's identity is never reused.
+pub(super) struct Ticket {
+    tables: Arc<Tables>,
+    pub index: usize,
+}
+
+impl Ticket {
+    pub fn new<V: VmBinding, P: Plan>(mutator: &Mutator<V, P>, index: usize) -> Self {
+        Self { tables: Arc::clone(&mutator.context().tables), index }
+    }
+
+    pub fn tables(&self) -> &Tables {
+        &self.tables
+    }
+
+    /// The tables, if they are those of `mutator`.
+    pub fn check<V: VmBinding, P: Plan>(&self, mutator: &Mutator<V, P>) -> Result<&Tables, Error> {
+        let same = Arc::ptr_eq(&self.tables, &mutator.context().tables);
+        if same { Ok(&self.tables) } else { Err(Error::WrongHeap) }
+    }
+}
+
+impl fmt::Debug for Ticket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.index.fmt(f)
+    }
+}
+
+/// Keeps an object alive until it is dropped. It may move between threads and outlive its heap.
+#[derive(Debug)]
+pub struct Persistent(Ticket);
+
+impl Persistent {
+    /// Where the object is now.
+    pub fn get<V: VmBinding, P: Plan>(
+        &self,
+        mutator: &mut Mutator<V, P>,
+    ) -> Result<ObjectRef, Error> {
+        let object = self.0.check(mutator)?.lock().handles.get(self.0.index).copied();
+        // SAFETY: a handle's object is live.
+        Ok(unsafe { mutator.revive(object.expect("a handle keeps its entry")) })
+    }
+
+    /// Makes the handle keep `object` instead.
+    ///
+    /// # Safety
+    /// `object` is a live object of the mutator's heap, or a static.
+    pub unsafe fn set<V: VmBinding, P: Plan>(
+        &self,
+        mutator: &mut Mutator<V, P>,
+        object: ObjectRef,
+    ) -> Result<(), Error> {
+        let tables = self.0.check(mutator)?;
+        // SAFETY: the caller's promise.
+        unsafe { mutator.state.barrier.keep(object) };
+        *tables.lock().handles.change(self.0.index).expect("a handle keeps its entry") = object;
+        Ok(())
+    }
+}
+
+impl Drop for Persistent {
+    fn drop(&mut self) {
+        self.0.tables().lock().handles.remove(self.0.index);
+    }
+}
+
+/// Keeps an object alive and in place until it is dropped.
+#[derive(Debug)]
+pub struct Pinned(Ticket, ObjectRef);
+
+impl Pinned {
+    /// The object.
+    pub fn object(&self) -> ObjectRef {
+        self.1
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        self.0.tables().lock().pins.remove(self.0.index);
+    }
+}
+
+/// A mutator with a scope for [`Local`] handles, which end when this is dropped.
+#[derive(Debug)]
+pub struct HandleScope<'m, V: VmBinding, P: Plan> {
+    mutator: &'m mut Mutator<V, P>,
+    outer_handles: usize,
+}
+
+/// Keeps an object alive until its [`HandleScope`] ends. It costs a push and no lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Local {
+    index: usize,
+    serial: u64,
+}
+
+impl Local {
+    /// Where the object is now.
+    #[inline]
+    pub fn get<V: VmBinding, P: Plan>(self, mutator: &Mutator<V, P>) -> Result<ObjectRef, Error> {
+        match mutator.state.roots.scoped.get(self.index) {
+            Some(&(object, serial)) if serial == self.serial => Ok(object),
+            _ => Err(Error::StaleHandle),
+        }
+    }
+}
+
+impl<V: VmBinding, P: Plan> HandleScope<'_, V, P> {
+    /// Keeps `object` alive until the scope ends.
+    ///
+    /// # Safety
+    /// `object` is a live object of this heap, or a static.
+    #[inline]
+    pub unsafe fn root(&mut self, object: ObjectRef) -> Local {
+        let serial = self.mutator.serials.next();
+        let scoped = &mut self.mutator.state.roots.scoped;
+        scoped.push((object, serial));
+        Local { index: scoped.len() - 1, serial }
+    }
+}
+
+impl<V: VmBinding, P: Plan> Deref for HandleScope<'_, V, P> {
+    type Target = Mutator<V, P>;
+
+    fn deref(&self) -> &Mutator<V, P> {
+        self.mutator
+    }
+}
+
+impl<V: VmBinding, P: Plan> DerefMut for HandleScope<'_, V, P> {
+    fn deref_mut(&mut self) -> &mut Mutator<V, P> {
+        self.mutator
+    }
+}
+
+impl<V: VmBinding, P: Plan> Drop for HandleScope<'_, V, P> {
+    fn drop(&mut self) {
+        self.mutator.state.roots.scoped.truncate(self.outer_handles);
+    }
+}
+
+impl<V: VmBinding, P: Plan> Mutator<V, P> {
+    /// Opens a scope for handles. Use the result as the mutator meanwhile. Scopes nest.
+    #[inline]
+    pub fn scope(&mut self) -> HandleScope<'_, V, P> {
+        HandleScope { outer_handles: self.state.roots.scoped.len(), mutator: self }
+    }
+
+    /// A handle that keeps `object` alive.
+    ///
+    /// # Safety
+    /// `object` is a live object of this heap, or a static.
+    pub unsafe fn persist(&mut self, object: ObjectRef) -> Persistent {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.keep(object) };
+        let index = self.context().tables.lock().handles.insert(object);
+        Persistent(Ticket::new(self, index))
+    }
+
+    /// Keeps `object` alive and at its address. It compiles only on plans that can do so.
+    ///
+    /// # Safety
+    /// `object` is a live object of this heap, or a static.
+    pub unsafe fn pin(&mut self, object: ObjectRef) -> Pinned
+    where
+        P: InPlace,
+    {
+        // SAFETY: the caller's promise.
+        unsafe { self.try_pin(object) }.expect("a plan that is `InPlace` can pin")
+    }
+
+    /// As [`pin`](Self::pin), for code that is generic over all plans.
+    ///
+    /// # Safety
+    /// As for `pin`.
+    pub unsafe fn try_pin(&mut self, object: ObjectRef) -> Result<Pinned, Error> {
+        if !P::INFO.can_pin() {
+            return Err(Error::CannotPin);
+        }
+        let index = self.context().tables.lock().pins.insert(object);
+        Ok(Pinned(Ticket::new(self, index), object))
+    }
+}
+
+static_assertions::assert_impl_all!(Persistent: Send, Sync);
+static_assertions::assert_impl_all!(Pinned: Send, Sync);

@@ -1,0 +1,56 @@
+//! The description of the fast paths, and the slow paths that compiled code calls.
+
+use super::Mutator;
+use crate::plan::Plan;
+use crate::space::Allocator;
+use gleaner_api::jit::{AllocationPath, FastPaths};
+use gleaner_api::{Address, Barrier, ObjectRef, Slot, VmBinding, Word};
+use std::alloc::Layout;
+use std::ffi::c_void;
+use std::mem::offset_of;
+
+impl<V: VmBinding, P: Plan> Mutator<V, P> {
+    /// How compiled code can allocate, store and poll without a call, given a pointer to a mutator.
+    pub const fn fast_paths() -> FastPaths {
+        let allocation = if V::CONSERVATISM.is_conservative() {
+            // Each allocation must also record where its object starts.
+            AllocationPath::CALL
+        } else {
+            P::Allocator::FAST_PATH.moved_by(offset_of!(Self, state.allocator))
+        };
+        FastPaths::new(
+            V::ALIGN,
+            (allocation, Self::allocate_for_jit),
+            (P::Barrier::FAST_PATH.moved_by(offset_of!(Self, state.barrier)), Self::store_for_jit),
+            (offset_of!(Self, stop_requested), Self::poll_for_jit),
+        )
+    }
+
+    unsafe extern "C-unwind" fn allocate_for_jit(this: *mut c_void, size: usize) -> usize {
+        let Ok(layout) = Layout::from_size_align(size, V::ALIGN) else { return 0 };
+        // SAFETY: compiled code passes its thread's mutator, and keeps the contract of `alloc`.
+        unsafe { (*this.cast::<Self>()).alloc(layout) }.map_or(0, |object| object.address().get())
+    }
+
+    unsafe extern "C-unwind" fn store_for_jit(
+        this: *mut c_void,
+        holder: usize,
+        slot: usize,
+        value: u64,
+    ) {
+        // SAFETY: compiled code passes its thread's mutator, and keeps the contract of `store`.
+        unsafe {
+            let holder = ObjectRef::new_unchecked(Address::new(holder));
+            (*this.cast::<Self>()).store(
+                holder,
+                Slot::at(Address::new(slot)),
+                Word::from_bits(value),
+            );
+        }
+    }
+
+    unsafe extern "C-unwind" fn poll_for_jit(this: *mut c_void) {
+        // SAFETY: compiled code passes its thread's mutator.
+        unsafe { (*this.cast::<Self>()).poll() };
+    }
+}

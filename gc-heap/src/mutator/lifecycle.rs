@@ -1,0 +1,130 @@
+//! Facts about an object that last as long as it does: its finalizer, its drop function, its
+//! identity hash, and the memory that it owns outside the heap.
+
+use super::{Mutator, ThreadState};
+use crate::heap::Core;
+use crate::memory::Quota;
+use crate::plan::{Movement, Plan};
+use crate::random::Random;
+use crate::tables::{DropFn, Note};
+use gleaner_api::sync::Arc;
+use gleaner_api::sync::atomic::AtomicUsize;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::{Cause, ObjectRef, OutOfMemory, VmBinding, footprint};
+
+/// An object that was found unreachable, and was kept so that the runtime can finalize it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Finalizable {
+    /// The object. It and all that it refers to are intact, and it lives on if it is rooted.
+    pub object: ObjectRef,
+    /// What was given with it.
+    pub token: u64,
+}
+
+/// Bytes outside the heap that count toward its trigger and its limit until this is dropped.
+///
+/// Keep it beside the memory that it stands for, and drop both in the object's drop function.
+#[derive(Debug)]
+#[must_use = "the bytes stop counting when this is dropped"]
+pub struct OutsideBytes {
+    total: Arc<AtomicUsize>,
+    bytes: usize,
+}
+
+impl OutsideBytes {
+    /// How many bytes this stands for.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Changes the number. This never collects or fails; the next allocation meets the consequences.
+    pub fn resize(&mut self, bytes: usize) {
+        // No allocation is larger, and the total must not wrap.
+        let bytes = bytes.min(1 << 48);
+        self.total
+            .fetch_add(bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes)), Relaxed);
+    }
+}
+
+impl Drop for OutsideBytes {
+    fn drop(&mut self) {
+        self.resize(0);
+    }
+}
+
+impl<V: VmBinding, P: Plan> Mutator<V, P> {
+    /// Asks for `object` to be queued, once, when it becomes unreachable. Objects are queued in no
+    /// particular order, cycles included.
+    ///
+    /// # Safety
+    /// `object` is a live object of this heap.
+    pub unsafe fn add_finalizer(&mut self, object: ObjectRef, token: u64) {
+        self.context().tables.lock().finalizers.insert(Note { object, data: token });
+    }
+
+    /// Takes an object from the finalizer queue, which keeps it alive until then.
+    pub fn next_finalizable(&mut self) -> Option<Finalizable> {
+        let (object, token) = {
+            let entries = &mut *self.context().tables.lock();
+            let (handle, token) = entries.finalizable.pop_front()?;
+            (entries.handles.remove(handle)?, token)
+        };
+        // SAFETY: the queue kept the object alive.
+        Some(Finalizable { object: unsafe { self.revive(object) }, token })
+    }
+
+    /// Has `drop` run exactly once, outside pauses, after `object` has died for good, or at the
+    /// latest when the heap is dropped. The `drops` option chooses the thread.
+    ///
+    /// # Safety
+    /// `object` is a live, initialised object of this heap, and `drop` is sound for a copy of its
+    /// bytes on such a thread.
+    pub unsafe fn on_drop(&mut self, object: ObjectRef, drop: DropFn) {
+        // SAFETY: the caller's promise.
+        let size = footprint::<V>(unsafe { self.vm().size_of(object) });
+        self.context().tables.lock().drops.insert(Note { object, data: (drop, size) });
+    }
+
+    /// Makes room for `bytes` that an object is about to own outside the heap. This is a safepoint,
+    /// and fails as an allocation of that size would.
+    pub fn reserve_outside(&mut self, bytes: usize) -> Result<OutsideBytes, OutOfMemory> {
+        if self.regions == 0 {
+            self.poll();
+            self.pay_for(bytes);
+        }
+        let attempt = |_: &mut ThreadState<V, P>, core: &Core<V, P>, quota: Quota| {
+            core.context.memory().charge_outside(bytes, core.plan.grant(quota).quota)
+        };
+        let total = match attempt(&mut self.state, self.heap.core(), Quota::Threshold) {
+            Some(total) => total,
+            None => self.make_room(bytes, Cause::OutsideBytes, &attempt)?,
+        };
+        // The collection that made room may have found owners of other outside bytes dead.
+        let reserved = OutsideBytes { total, bytes };
+        self.run_drops_if_automatic();
+        Ok(reserved)
+    }
+
+    /// A hash that stays the same for as long as `object` lives. An object that may move gets an
+    /// entry in a side table the first time that it is asked for.
+    ///
+    /// # Safety
+    /// `object` is a live object of this heap, or a static.
+    pub unsafe fn identity_hash(&self, object: ObjectRef) -> u64 {
+        let (memory, address) = (self.context().memory(), object.address());
+        let stays = P::INFO.movement == Movement::Never
+            || !memory.range().contains(address)
+            || memory.large_object_at(address).is_some();
+        if stays {
+            return Random::new(address.get() as u64).next();
+        }
+        let entries = &mut *self.context().tables.lock();
+        *entries.hash_of.entry(object).or_insert_with(|| {
+            entries.hashes_issued += 1;
+            let hash = Random::new(!entries.hashes_issued).next();
+            entries.hashes.insert(Note { object, data: hash });
+            hash
+        })
+    }
+}

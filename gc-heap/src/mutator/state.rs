@@ -1,0 +1,92 @@
+//! The part of a mutator that a pause takes over.
+
+use crate::context::Context;
+use crate::heap::Core;
+use crate::ledger::Census;
+use crate::os;
+use crate::pause::ThreadRoots;
+use crate::plan::Plan;
+use crate::space::{Allocator, BumpAllocator, FreeListAllocator, Space};
+use gleaner_api::{AddressRange, Barrier, NativeStack, Stress, VmBinding};
+
+#[repr(C)]
+pub(crate) struct ThreadState<V: VmBinding, P: Plan> {
+    /// What the fast path uses.
+    pub(super) allocator: P::Allocator,
+    pub barrier: P::Barrier,
+    pub roots: ThreadRoots<V>,
+    /// If every allocation must be seen, this takes the place of `allocator`, which stays empty.
+    pub(super) observed: Option<Box<P::Allocator>>,
+    pub(super) fixed: Option<Box<FreeListAllocator>>,
+    pub(super) immortal: BumpAllocator,
+    /// Allocated objects if they are counted, and the bytes of large ones.
+    pub(super) counted: Census,
+    reported: Census,
+    /// [`lent`](Self::lent) when the thread last paid for its allocation.
+    pub(super) paced: usize,
+}
+
+impl<V: VmBinding, P: Plan> ThreadState<V, P> {
+    pub(super) fn new(core: &Core<V, P>, roots: V::Roots, bounds: Option<AddressRange>) -> Self {
+        let options = core.context.options();
+        let stack = bounds.map(|bounds| {
+            let mut stack = NativeStack::default();
+            stack.bounds = bounds;
+            stack
+        });
+        Self {
+            allocator: P::Allocator::default(),
+            barrier: core.plan.barrier(),
+            roots: ThreadRoots { roots, scoped: Vec::new(), stack },
+            observed: (options.count_objects || options.stress != Stress::Off).then(Box::default),
+            fixed: None,
+            immortal: BumpAllocator::default(),
+            counted: Census::default(),
+            reported: Census::default(),
+            paced: 0,
+        }
+    }
+
+    /// The allocator of ordinary objects.
+    #[inline]
+    pub(super) fn ordinary(&mut self) -> &mut P::Allocator {
+        self.observed.as_deref_mut().unwrap_or(&mut self.allocator)
+    }
+
+    /// The bytes that the thread has taken, used or not.
+    #[inline]
+    pub(super) fn lent(&mut self) -> usize {
+        let fixed = self.fixed.as_deref().map_or(0, Allocator::lent);
+        self.ordinary().lent() + fixed + self.immortal.lent() + self.counted.bytes
+    }
+
+    /// Adds what the thread has allocated since the last call to the heap's accounts.
+    pub(super) fn report(&mut self, context: &Context<V>) {
+        let fixed = self.fixed.as_deref().map_or(0, Allocator::unused);
+        let unused = self.ordinary().unused() + fixed + self.immortal.unused();
+        let total = Census { bytes: self.lent() - unused, ..self.counted };
+        context.record_allocated(total - std::mem::replace(&mut self.reported, total));
+    }
+
+    /// Gives up every buffer.
+    pub fn retire(&mut self, core: &Core<V, P>) {
+        // SAFETY: each allocator is filled by its own space alone.
+        unsafe {
+            core.plan.retire(self.ordinary());
+            self.fixed.iter_mut().for_each(|fixed| core.context.fixed.retire(fixed));
+            core.context.immortal.retire(&mut self.immortal);
+        }
+        self.barrier.flush();
+        self.report(&core.context);
+    }
+
+    /// Records the registers and the stack pointer, if the binding may scan them.
+    #[inline(always)]
+    pub fn capture_stack(&mut self) {
+        if V::CONSERVATISM.is_conservative()
+            && let Some(stack) = &mut self.roots.stack
+        {
+            os::capture_registers(stack);
+        }
+    }
+}

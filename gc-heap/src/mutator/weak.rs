@@ -1,0 +1,175 @@
+//! Weak references and ephemerons.
+
+use super::handles::Ticket;
+use super::{Mutator, Value};
+use crate::plan::Plan;
+use crate::tables::{Entries, Link};
+use gleaner_api::{Barrier, Error, ObjectRef, Slot, VmBinding, Word};
+
+/// A weak reference that native code owns. It may move between threads and outlive its heap.
+#[derive(Debug)]
+pub struct Weak(Ticket);
+
+impl Weak {
+    /// Where the target is now, unless it has died.
+    pub fn upgrade<V: VmBinding, P: Plan>(
+        &self,
+        mutator: &mut Mutator<V, P>,
+    ) -> Result<Option<ObjectRef>, Error> {
+        let link = mutator.living_link(&self.0.check(mutator)?.lock(), self.0.index);
+        // SAFETY: the key is not known to be dead.
+        Ok(link.and_then(|link| link.key).map(|key| unsafe { mutator.revive(key) }))
+    }
+
+    /// Whether a collection has cleared the reference. Unlike an upgrade, this keeps nothing alive.
+    pub fn is_cleared(&self) -> bool {
+        self.0.tables().lock().links.get(self.0.index).is_none_or(|link| link.key.is_none())
+    }
+}
+
+impl Drop for Weak {
+    fn drop(&mut self) {
+        self.0.tables().lock().links.remove(self.0.index);
+    }
+}
+
+/// A weak key with a value, owned by an object in the heap.
+///
+/// The value stays alive as long as both the owner and the key do, and keeps neither alive. With an
+/// empty value this is a plain weak reference. It is only a number, which the owner keeps in a field
+/// that is no slot, and it is released when the owner dies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct Ephemeron(u64);
+
+impl Ephemeron {
+    /// The number, which is never zero.
+    pub fn to_bits(self) -> u64 {
+        self.0
+    }
+
+    /// The reverse of [`to_bits`](Self::to_bits). Any other number acts as a released ephemeron.
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    /// Its index, if it is still the entry there.
+    fn index_in(self, entries: &Entries) -> Option<usize> {
+        let index = self.0 as u32 as usize;
+        let is_this = |link: &Link| link.serial == (self.0 >> 32) as u32 && link.owner.is_some();
+        entries.links.get(index).is_some_and(is_this).then_some(index)
+    }
+
+    /// The key and the value, unless the key has died or the ephemeron was released.
+    pub fn get<V: VmBinding, P: Plan>(
+        self,
+        mutator: &mut Mutator<V, P>,
+    ) -> Option<(ObjectRef, Value<V>)> {
+        let link = {
+            let entries = mutator.context().tables.lock();
+            mutator.living_link(&entries, self.index_in(&entries)?)?
+        };
+        let (stored, base) = (Word::from_bits(link.bits), mutator.heap.range().start);
+        // SAFETY: neither the key nor the owner is known to be dead, so the value is not either.
+        let mut revive = |object: ObjectRef| unsafe { mutator.revive(object) };
+        let value =
+            link.referent.map_or(stored, |object| V::Slot::encode(revive(object), stored, base));
+        Some((revive(link.key?), value))
+    }
+
+    /// Whether [`get`](Self::get) would give nothing. Unlike it, this keeps nothing alive.
+    pub fn is_cleared<V: VmBinding, P: Plan>(self, mutator: &Mutator<V, P>) -> bool {
+        let entries = mutator.context().tables.lock();
+        self.index_in(&entries).and_then(|index| mutator.living_link(&entries, index)).is_none()
+    }
+
+    /// Replaces the value, and says whether the ephemeron was still there to take it.
+    ///
+    /// # Safety
+    /// `value` is no reference, or refers to a live object of the mutator's heap or to a static.
+    pub unsafe fn set<V: VmBinding, P: Plan>(
+        self,
+        mutator: &mut Mutator<V, P>,
+        value: Value<V>,
+    ) -> bool {
+        // SAFETY: the caller's promise.
+        let referent = unsafe { mutator.keep_value(value) };
+        let mut entries = mutator.context().tables.lock();
+        let index =
+            self.index_in(&entries).filter(|&index| mutator.living_link(&entries, index).is_some());
+        let link = index.and_then(|index| entries.links.change(index));
+        link.map(|link| (link.referent, link.bits) = (referent, value.to_bits())).is_some()
+    }
+
+    /// Frees the ephemeron before its owner dies.
+    pub fn release<V: VmBinding, P: Plan>(self, mutator: &Mutator<V, P>) {
+        let mut entries = mutator.context().tables.lock();
+        self.index_in(&entries).and_then(|index| entries.links.remove(index));
+    }
+}
+
+impl<V: VmBinding, P: Plan> Mutator<V, P> {
+    /// The entry at `index`, unless its key or its owner is dead.
+    fn living_link(&self, entries: &Entries, index: usize) -> Option<Link> {
+        let link = *entries.links.get(index)?;
+        let key = link.key?;
+        let colours = entries.clearing.then(|| self.context().memory().colours());
+        let is_dead = |object: ObjectRef| colours.as_ref().is_some_and(|it| it.is_white(object));
+        (!is_dead(key) && !link.owner.is_some_and(is_dead)).then_some(link)
+    }
+
+    /// Tells the barrier of a value that goes into an entry, and returns what it refers to.
+    unsafe fn keep_value(&mut self, value: Value<V>) -> Option<ObjectRef> {
+        // SAFETY: the caller gives a valid value.
+        V::Slot::decode(value, self.heap.range().start)
+            .inspect(|&object| unsafe { self.state.barrier.keep(object) })
+    }
+
+    /// Adds an entry, and returns its index and serial number.
+    fn link(
+        &self,
+        owner: Option<ObjectRef>,
+        key: ObjectRef,
+        referent: Option<ObjectRef>,
+        bits: u64,
+    ) -> (usize, u32) {
+        let entries = &mut *self.context().tables.lock();
+        entries.last_serial = entries.last_serial.checked_add(1).unwrap_or(1);
+        let serial = entries.last_serial;
+        (entries.links.insert(Link { serial, owner, key: Some(key), referent, bits }), serial)
+    }
+
+    /// A weak reference to `target`. It is cleared before the target is finalized.
+    ///
+    /// # Safety
+    /// `target` is a live object of this heap, or a static.
+    pub unsafe fn weak(&mut self, target: ObjectRef) -> Weak {
+        Weak(Ticket::new(self, self.link(None, target, None, 0).0))
+    }
+
+    /// An ephemeron that `owner` holds.
+    ///
+    /// # Safety
+    /// `owner`, `key` and whatever `value` refers to are live objects of this heap, or statics.
+    pub unsafe fn ephemeron(
+        &mut self,
+        owner: ObjectRef,
+        key: ObjectRef,
+        value: Value<V>,
+    ) -> Ephemeron {
+        // SAFETY: the caller's promise.
+        let referent = unsafe { self.keep_value(value) };
+        let (index, serial) = self.link(Some(owner), key, referent, value.to_bits());
+        let index = u32::try_from(index).expect("a heap has fewer than 2^32 weak entries");
+        Ephemeron(u64::from(serial) << 32 | u64::from(index))
+    }
+
+    /// A weak reference to `target` that `owner` holds: an ephemeron with an empty value.
+    ///
+    /// # Safety
+    /// As for [`ephemeron`](Self::ephemeron).
+    pub unsafe fn weak_in(&mut self, owner: ObjectRef, target: ObjectRef) -> Ephemeron {
+        // SAFETY: the caller's promise, and zero is no reference.
+        unsafe { self.ephemeron(owner, target, Word::from_bits(0)) }
+    }
+}

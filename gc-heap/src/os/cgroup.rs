@@ -1,0 +1,91 @@
+//! The memory limit of this process's control group, in version 1 or 2.
+
+use std::fs::read_to_string;
+use std::path::Path;
+
+/// The least limit of the process's cgroup and its ancestors, in the file system under `root`.
+pub(super) fn memory_limit(root: &Path) -> Option<usize> {
+    let groups = read_to_string(root.join("proc/self/cgroup")).ok()?;
+    let mounts = read_to_string(root.join("proc/self/mountinfo")).ok()?;
+    mounts.lines().filter_map(|mount| limit_in_mount(root, mount, &groups)).min()
+}
+
+/// `mount` is a line of `mountinfo`: `id parent device root point ... - type source options`.
+fn limit_in_mount(root: &Path, mount: &str, groups: &str) -> Option<usize> {
+    let (place, kind) = mount.split_once(" - ")?;
+    let has = |list: &str, name: &str| list.split(',').any(|item| item == name);
+    let (controller, file) = match kind.split(' ').collect::<Vec<&str>>()[..] {
+        ["cgroup2", ..] => ("", "memory.max"),
+        ["cgroup", _, options] if has(options, "memory") => ("memory", "memory.limit_in_bytes"),
+        _ => return None,
+    };
+    let group = groups.lines().find_map(|line| {
+        let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+        has(controllers, controller).then_some(Path::new(path))
+    })?;
+    let mut place = place.split(' ').skip(3).map(|path| path.replace("\\040", " "));
+    let (mounted_group, point) = (place.next()?, place.next()?);
+    // A container may see only its own group, mounted as the top one.
+    let below = group.strip_prefix(mounted_group).unwrap_or(Path::new(""));
+    let top = root.join(point.trim_start_matches('/'));
+    // "No limit" is `max` in version 2, which does not parse, and a huge number in version 1.
+    let limit = |group: &Path| read_to_string(top.join(group).join(file)).ok()?.trim().parse().ok();
+    below.ancestors().filter_map(limit).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const V2: &str = "30 24 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw\n";
+    const V1: &str = "22 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
+        35 30 0:30 / /sys/fs/cgroup/cpu rw - cgroup cgroup rw,cpu\n\
+        36 30 0:31 / /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory\n";
+
+    fn limit_with(groups: &str, mounts: &str, files: &[(&str, &str)]) -> Option<usize> {
+        let root = tempfile::tempdir().unwrap();
+        let write = |path: String, text: &str| {
+            let path = root.path().join(path);
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(path, text).unwrap();
+        };
+        write("proc/self/cgroup".into(), groups);
+        write("proc/self/mountinfo".into(), mounts);
+        files.iter().for_each(|(path, text)| write(format!("sys/fs/cgroup/{path}"), text));
+        memory_limit(root.path())
+    }
+
+    #[test]
+    fn version_2_takes_the_least_of_the_ancestors() {
+        let files = [("a/memory.max", "1000\n"), ("a/b/memory.max", "max\n")];
+        assert_eq!(limit_with("0::/a/b\n", V2, &files), Some(1000));
+        let files =
+            [("a/memory.max", "1000\n"), ("a/b/memory.max", "700\n"), ("c/memory.max", "1")];
+        assert_eq!(limit_with("0::/a/b\n", V2, &files), Some(700));
+    }
+
+    #[test]
+    fn version_1_follows_the_memory_controller() {
+        let files = [
+            ("memory/memory.limit_in_bytes", "9223372036854771712\n"),
+            ("memory/a/memory.limit_in_bytes", "4096\n"),
+            ("memory/a/b/memory.limit_in_bytes", "8192\n"),
+            ("memory/other/memory.limit_in_bytes", "1\n"),
+        ];
+        assert_eq!(limit_with("5:cpu:/other\n4:memory:/a/b\n0::/\n", V1, &files), Some(4096));
+    }
+
+    #[test]
+    fn a_container_sees_its_group_at_the_top() {
+        let mounts = "36 30 0:31 /docker/1f /sys/fs/cgroup/memory ro - cgroup cgroup rw,memory\n";
+        let files = [("memory/memory.limit_in_bytes", "2048\n")];
+        assert_eq!(limit_with("4:memory:/docker/1f\n", mounts, &files), Some(2048));
+        assert_eq!(limit_with("0::/\n", V2, &[("memory.max", "512\n")]), Some(512));
+    }
+
+    #[test]
+    fn no_limit_or_garbage_gives_none() {
+        assert_eq!(limit_with("0::/a\n", V2, &[("a/memory.max", "max\n")]), None);
+        assert_eq!(limit_with("nonsense", "- - -", &[]), None);
+    }
+}

@@ -1,0 +1,49 @@
+//! Every call to the operating system. 64-bit Linux is the tested platform.
+
+mod cgroup;
+mod mapping;
+mod thread;
+
+pub(crate) use mapping::Mapping;
+pub(crate) use thread::{capture_registers, read_word, stack_bounds, thread_id, thread_name};
+
+use std::path::Path;
+
+/// Reads the memory that this process may use.
+pub(crate) fn memory_limit() -> usize {
+    // SAFETY: `sysconf` takes any name.
+    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
+    let physical = usize::try_from(pages).map_or(usize::MAX, |pages| pages * page_size());
+    cgroup::memory_limit(Path::new("/")).map_or(physical, |limit| limit.min(physical))
+}
+
+/// Reads what `RLIMIT_AS` leaves unmapped, if it is set.
+pub(crate) fn address_space_left() -> Option<usize> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` is a valid place for the result.
+    let known = unsafe { libc::getrlimit(libc::RLIMIT_AS, &mut limit) } == 0;
+    (known && limit.rlim_cur != libc::RLIM_INFINITY).then(|| {
+        let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+        let mapped = statm.split(' ').next().and_then(|pages| pages.parse::<usize>().ok());
+        (limit.rlim_cur as usize).saturating_sub(mapped.unwrap_or(0) * page_size())
+    })
+}
+
+/// The cores that this process may use.
+pub(crate) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The size of the processor's last cache in bytes, if the system tells.
+pub fn last_level_cache() -> Option<usize> {
+    let size_at = |index: usize| {
+        let file = format!("/sys/devices/system/cpu/cpu0/cache/index{index}/size");
+        gleaner_api::Bytes::parse(&std::fs::read_to_string(file).ok()?)
+    };
+    (2..4).rev().find_map(size_at).map(|size| size.0)
+}
+
+fn page_size() -> usize {
+    // SAFETY: `sysconf` takes any name.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}

@@ -1,0 +1,72 @@
+//! Bump allocation.
+
+use crate::memory::MAX_SMALL;
+use gleaner_api::jit::AllocationPath;
+use gleaner_api::{Address, AddressRange};
+use std::mem::offset_of;
+
+/// Free memory that one thread allocates from by moving a cursor. The default is empty.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Buffer {
+    cursor: Address,
+    limit: Address,
+}
+
+impl Buffer {
+    /// How compiled code allocates from a buffer.
+    pub const FAST_PATH: AllocationPath =
+        AllocationPath::bump(offset_of!(Self, cursor), offset_of!(Self, limit), MAX_SMALL);
+
+    /// A buffer of the memory in `range`.
+    #[inline(always)]
+    pub fn new(range: AddressRange) -> Self {
+        Self { cursor: range.start, limit: range.end() }
+    }
+
+    /// Takes `size` bytes, which is a footprint of at most [`MAX_SMALL`], if they are there.
+    #[inline(always)]
+    pub fn take(&mut self, size: usize) -> Option<Address> {
+        let (start, end) = (self.cursor, self.cursor + size);
+        (end <= self.limit).then(|| {
+            self.cursor = end;
+            start
+        })
+    }
+
+    /// The memory that is left.
+    #[inline(always)]
+    pub fn rest(&self) -> AddressRange {
+        AddressRange::new(self.cursor, self.limit - self.cursor)
+    }
+}
+
+/// An allocator's account of what it was lent.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Loans {
+    pub bytes: usize,
+    pub birth: crate::Birth,
+}
+
+impl Loans {
+    /// Replaces `buffer` by `range`, and returns what was left of it.
+    #[inline]
+    pub fn exchange(
+        &mut self,
+        memory: &crate::Memory,
+        buffer: &mut Buffer,
+        range: AddressRange,
+    ) -> AddressRange {
+        let rest = std::mem::replace(buffer, Buffer::new(range)).rest();
+        memory.unpaint(rest, self.birth);
+        memory.paint(range, self.birth);
+        self.bytes = self.bytes + range.len - rest.len;
+        rest
+    }
+
+    /// Empties `buffer`, and returns what was left of it.
+    #[inline]
+    pub fn recall(&mut self, memory: &crate::Memory, buffer: &mut Buffer) -> AddressRange {
+        self.exchange(memory, buffer, AddressRange::default())
+    }
+}

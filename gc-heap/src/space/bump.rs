@@ -1,0 +1,163 @@
+//! A space that fills whole blocks in order, and frees only blocks that are wholly dead.
+
+use super::buffer::Loans;
+use super::{Allocator, Buffer, Grant, SWEEP_COST, Scope, Space, Sweep, Tidiness};
+use crate::memory::{Block, Memory, Owner};
+use gleaner_api::jit::AllocationPath;
+use gleaner_api::sync::{Arc, Mutex};
+use gleaner_api::{Address, AddressRange, Budget, Progress};
+use std::collections::VecDeque;
+use std::mem::take;
+
+/// One thread's buffer in a [`BumpSpace`].
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct BumpAllocator {
+    buffer: Buffer,
+    loans: Loans,
+}
+
+// SAFETY: a buffer starts at a block or after earlier objects, and is lent to one allocator.
+unsafe impl Allocator for BumpAllocator {
+    const FAST_PATH: AllocationPath = Buffer::FAST_PATH;
+
+    #[inline(always)]
+    fn alloc(&mut self, size: usize) -> Option<Address> {
+        self.buffer.take(size)
+    }
+
+    fn lent(&self) -> usize {
+        self.loans.bytes
+    }
+
+    fn unused(&self) -> usize {
+        self.buffer.rest().len
+    }
+}
+
+/// Bump allocation through blocks: a nursery, a semispace, a compacted heap or the immortal space.
+pub struct BumpSpace {
+    memory: Arc<Memory>,
+    owner: Owner,
+    lists: Mutex<Lists>,
+}
+
+#[derive(Default)]
+struct Lists {
+    /// In the order in which they were taken.
+    blocks: Vec<Block>,
+    /// The unused ends of blocks, from retired allocators.
+    tails: Vec<AddressRange>,
+    unswept: VecDeque<Block>,
+    unswept_tails: Vec<AddressRange>,
+}
+
+impl BumpSpace {
+    /// The bytes in its blocks.
+    pub fn occupied(&self) -> usize {
+        let lists = self.lists.lock();
+        (lists.blocks.len() + lists.unswept.len()) * Block::SIZE
+    }
+
+    /// Gives up all blocks. The caller frees them, or has a space [`adopt`](Self::adopt) them.
+    pub fn take_blocks(&self) -> Vec<Block> {
+        let mut lists = self.lists.lock();
+        lists.tails.clear();
+        take(&mut lists.blocks)
+    }
+
+    /// Takes over blocks, without allocating in them.
+    ///
+    /// # Safety
+    /// They are blocks of this heap that no other space or allocator still uses.
+    pub unsafe fn adopt(&self, blocks: impl IntoIterator<Item = Block>) {
+        self.lists.lock().blocks.extend(blocks);
+    }
+
+    fn unpinned_blocks(&self) -> Vec<Block> {
+        let mut lists = self.lists.lock();
+        lists.tails.clear();
+        lists.blocks.iter().copied().filter(|&block| !self.memory.is_pinned(block)).collect()
+    }
+
+    fn memory_for(&self, size: usize, grant: Grant) -> Option<AddressRange> {
+        let mut lists = self.lists.lock();
+        if let Some(tail) = lists.tails.pop_if(|tail| tail.len >= size) {
+            return Some(tail);
+        }
+        let block = self.memory.take_block(self.owner, grant.quota)?;
+        lists.tails.pop();
+        lists.blocks.push(block);
+        Some(block.range())
+    }
+}
+
+// SAFETY: it lends fresh blocks and unused tails, and frees a block only if it has no mark.
+unsafe impl Space for BumpSpace {
+    type Allocator = BumpAllocator;
+
+    fn new(memory: &Arc<Memory>, name: &'static str) -> Self {
+        Self { memory: Arc::clone(memory), owner: memory.register(name), lists: Mutex::default() }
+    }
+
+    unsafe fn refill(
+        &self,
+        local: &mut BumpAllocator,
+        size: usize,
+        grant: Grant,
+    ) -> Option<Address> {
+        let range = self.memory_for(size, grant)?;
+        local.loans.birth = grant.birth;
+        local.loans.exchange(&self.memory, &mut local.buffer, range);
+        local.buffer.take(size)
+    }
+
+    unsafe fn retire(&self, local: &mut BumpAllocator) {
+        let tail = local.loans.recall(&self.memory, &mut local.buffer);
+        if tail.len > 0 {
+            self.lists.lock().tails.push(tail);
+        }
+    }
+
+    /// Holes are never reused, so every block is worth evacuating.
+    fn condemn(&self, _room: usize, _tidiness: Tidiness) -> Vec<Block> {
+        self.unpinned_blocks()
+    }
+
+    fn packed_blocks(&self) -> Vec<Block> {
+        self.unpinned_blocks()
+    }
+}
+
+impl Sweep for BumpSpace {
+    unsafe fn begin_sweep(&self, scope: Scope) {
+        if scope == Scope::All {
+            let mut lists = self.lists.lock();
+            lists.unswept = take(&mut lists.blocks).into();
+            lists.unswept_tails = take(&mut lists.tails);
+        }
+    }
+
+    fn sweep(&self, budget: &mut Budget) -> Progress {
+        let lists = &mut *self.lists.lock();
+        while !budget.is_spent()
+            && let Some(block) = lists.unswept.pop_front()
+        {
+            budget.spend(SWEEP_COST);
+            let tail =
+                lists.unswept_tails.iter().position(|tail| block.range().contains(tail.start));
+            let tail = tail.map(|index| lists.unswept_tails.swap_remove(index));
+            // SAFETY: `begin_sweep` was promised that unmarked objects are dead, and no allocator
+            // can get an unswept block.
+            unsafe {
+                if self.memory.sweep_block(block) == 0 {
+                    self.memory.give_blocks([block]);
+                } else {
+                    lists.blocks.push(block);
+                    lists.tails.extend(tail);
+                }
+            }
+        }
+        Progress::done_if(lists.unswept.is_empty())
+    }
+}

@@ -1,0 +1,188 @@
+//! The mark-region space: bump allocation through the free lines of blocks.
+//!
+//! A line is 128 bytes, and so 16 bits of the mark bitmap. It is free if they are all clear, which
+//! needs no table of its own. A hole is a run of free lines, widened to the word on both sides.
+
+use super::buffer::Loans;
+use super::recycler::{Geometry, Recycler, Source, sweep_by_recycler};
+use super::{Allocator, Buffer, Grant, Space, Tidiness};
+use crate::memory::{Bitmap, Block, Memory};
+use gleaner_api::jit::AllocationPath;
+use gleaner_api::sync::Arc;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::{Address, AddressRange};
+
+const LINE: usize = 128;
+
+/// An object that does not fit goes to the overflow block if the hole has this much left. Raising
+/// it wastes more of each hole; lowering it takes more fresh blocks.
+const WORTH_KEEPING: usize = 2 * LINE;
+
+/// Bit 15 of each quarter of the result is set if that line of `marks` is free.
+#[inline(always)]
+fn free_lines(marks: u64) -> u64 {
+    const LOW: u64 = 0x7fff_7fff_7fff_7fff;
+    !(((marks & LOW) + LOW) | marks | LOW)
+}
+
+/// The first hole that starts at or after `from`, and before `end`, the end of its block.
+#[inline]
+fn next_hole(marks: &Bitmap, from: Address, end: Address) -> Option<AddressRange> {
+    let first_line = from.align_up(LINE);
+    let mut span = first_line.align_down(Bitmap::SPAN);
+    let mut mask = u64::MAX << ((first_line - span) / LINE * 16);
+    for word in marks.words(AddressRange::between(first_line, end)) {
+        if let lines @ 1.. = free_lines(word.load(Relaxed)) & mask {
+            let line = span + lines.trailing_zeros() as usize / 16 * LINE;
+            let before = marks.previous_set(from.align_down(Bitmap::SPAN), line);
+            let start = before.map_or(from, |last| from.max(last + gleaner_api::WORD));
+            return Some(AddressRange::between(start, marks.next_set(line, end)));
+        }
+        (span, mask) = (span + Bitmap::SPAN, u64::MAX);
+    }
+    None
+}
+
+struct Lines;
+
+impl Geometry for Lines {
+    const CLASSES: usize = 1;
+
+    fn cell_size(_class: usize) -> usize {
+        0
+    }
+
+    fn class_of(_cell_size: usize) -> usize {
+        0
+    }
+
+    fn free_bytes(memory: &Memory, block: Block, live: usize) -> usize {
+        if Block::SIZE - live < LINE {
+            return 0;
+        }
+        let words = memory.live_marks().words(block.range()).iter();
+        // Each quarter counts its own lines, at most 64, and the product adds the four up.
+        let counts: u64 = words.map(|word| free_lines(word.load(Relaxed)) >> 15).sum();
+        (counts.wrapping_mul(0x0001_0001_0001_0001) >> 48) as usize * LINE
+    }
+}
+
+/// One thread's buffers in a [`RegionSpace`].
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct RegionAllocator {
+    hole: Buffer,
+    /// The end of the block that `hole` lies in.
+    block_end: Address,
+    /// A fresh block for objects that would otherwise skip good holes.
+    overflow: Buffer,
+    loans: Loans,
+}
+
+// SAFETY: a hole starts at a block or after an object, and its block is lent to one allocator.
+unsafe impl Allocator for RegionAllocator {
+    const FAST_PATH: AllocationPath = Buffer::FAST_PATH;
+
+    #[inline(always)]
+    fn alloc(&mut self, size: usize) -> Option<Address> {
+        self.hole.take(size)
+    }
+
+    fn lent(&self) -> usize {
+        self.loans.bytes
+    }
+
+    fn unused(&self) -> usize {
+        self.hole.rest().len + self.overflow.rest().len
+    }
+}
+
+/// Blocks of lines, as in Immix: bump allocation that recycles the holes in partly live blocks.
+pub struct RegionSpace(Recycler<Lines>);
+
+sweep_by_recycler!(RegionSpace);
+
+impl RegionSpace {
+    fn alloc_overflow(
+        &self,
+        local: &mut RegionAllocator,
+        size: usize,
+        grant: Grant,
+    ) -> Option<Address> {
+        local.overflow.take(size).or_else(|| {
+            let block = self.0.fresh(0, grant)?;
+            local.loans.exchange(&self.0.memory, &mut local.overflow, block.range());
+            local.overflow.take(size)
+        })
+    }
+
+    /// Moves on to the next hole, in this block or another.
+    fn advance(&self, local: &mut RegionAllocator, grant: Grant) -> Option<()> {
+        let memory = &self.0.memory;
+        let mut from = local.hole.rest().end();
+        let mut end = local.block_end;
+        let hole = loop {
+            if let Some(hole) = next_hole(memory.live_marks(), from, end) {
+                break hole;
+            }
+            from = match self.0.next(0, grant)? {
+                Source::Fresh(block) => break block.range(),
+                Source::Recycled(start) => start,
+            };
+            end = Block::around(from).end();
+        };
+        local.block_end = Block::around(hole.start).end();
+        local.loans.exchange(memory, &mut local.hole, hole);
+        Some(())
+    }
+}
+
+// SAFETY: by the invariant `opening` each hole is free, and the recycler sweeps every block.
+unsafe impl Space for RegionSpace {
+    type Allocator = RegionAllocator;
+
+    fn new(memory: &Arc<Memory>, name: &'static str) -> Self {
+        Self(Recycler::new(memory, name))
+    }
+
+    unsafe fn refill(
+        &self,
+        local: &mut RegionAllocator,
+        size: usize,
+        grant: Grant,
+    ) -> Option<Address> {
+        local.loans.birth = grant.birth;
+        loop {
+            let rest = local.hole.rest();
+            let keeps_hole = rest.len >= WORTH_KEEPING && rest.end() < local.block_end;
+            if keeps_hole && let Some(address) = self.alloc_overflow(local, size, grant) {
+                return Some(address);
+            }
+            if self.advance(local, grant).is_none() {
+                return local.overflow.take(size);
+            }
+            if let Some(address) = local.hole.take(size) {
+                return Some(address);
+            }
+        }
+    }
+
+    unsafe fn retire(&self, local: &mut RegionAllocator) {
+        let block_end = std::mem::take(&mut local.block_end);
+        let hole = local.loans.recall(&self.0.memory, &mut local.hole);
+        let overflow = local.loans.recall(&self.0.memory, &mut local.overflow);
+        for rest in [overflow, AddressRange::between(hole.start, block_end)] {
+            if rest.len >= LINE {
+                self.0.give_back(0, rest.start, local.loans.birth);
+            }
+        }
+    }
+
+    fn condemn(&self, room: usize, tidiness: Tidiness) -> Vec<Block> {
+        self.0.condemn(room, tidiness)
+    }
+
+    fn packed_blocks(&self) -> Vec<Block> {
+        self.0.take_all()
+    }
+}

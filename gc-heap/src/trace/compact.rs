@@ -1,0 +1,189 @@
+//! Sliding compaction, with new addresses computed from the mark bitmap.
+//!
+//! By the invariant `extent`, the marks before an object count the live words before it. Each block
+//! records where its first live word goes, and each span of the bitmap the live words before it in
+//! its block. No object may cross the end of a block, so a block's objects may go to two places.
+
+use crate::context::Context;
+use crate::memory::{Bitmap, Block, Memory};
+use gleaner_api::sync::atomic::AtomicUsize;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::{Address, AddressRange, ObjectRef, Slot, VmBinding, WORD};
+
+const SPANS: usize = Block::SIZE / Bitmap::SPAN;
+
+/// Blocks that a worker takes at a time while references are updated.
+const CHUNK: usize = 16;
+
+/// Where the objects of one block go.
+#[derive(Clone)]
+struct Route {
+    /// The place of the first `split` live bytes.
+    first: Address,
+    split: usize,
+    /// The place of the rest.
+    second: Address,
+    /// Live words in the block before each span.
+    words_before: [u16; SPANS],
+}
+
+impl Route {
+    #[inline(always)]
+    fn place(&self, offset: usize) -> Address {
+        if offset < self.split { self.first + offset } else { self.second + (offset - self.split) }
+    }
+}
+
+/// A plan for sliding the marked objects of some blocks toward the first of them.
+pub(crate) struct Compaction<'a> {
+    memory: &'a Memory,
+    marks: Bitmap,
+    blocks: &'a [Block],
+    routes: Vec<Route>,
+    /// For each block of the heap, its place in `routes`; past the end if nothing in it moves.
+    route_of: Vec<u32>,
+    /// How many bytes each of the leading blocks will hold.
+    filled: Vec<usize>,
+}
+
+impl<'a> Compaction<'a> {
+    /// # Safety
+    /// The world is stopped, exactly the live objects are marked, and `blocks` are distinct, have
+    /// no cells and hold nothing pinned.
+    pub unsafe fn plan<V: VmBinding>(context: &'a Context<V>, blocks: &'a [Block]) -> Self {
+        let memory = context.memory();
+        let marks = memory.live_marks().clone();
+        let mut route_of = vec![u32::MAX; memory.extent().len / Block::SIZE];
+        let (mut routes, mut filled) = (Vec::new(), vec![0]);
+        for &block in blocks {
+            let (mut words_before, mut words) = ([0; SPANS], 0);
+            for (before, span) in words_before.iter_mut().zip(marks.words(block.range())) {
+                *before = words;
+                words += span.load(Relaxed).count_ones() as u16;
+            }
+            let (live, target) = (usize::from(words) * WORD, filled.len() - 1);
+            let (first, room) =
+                (blocks[target].start() + filled[target], Block::SIZE - filled[target]);
+            let mut route = Route { first, split: live, second: first, words_before };
+            if live > room {
+                // SAFETY: the caller's promise.
+                let sizes = unsafe { memory.marked_objects(context.vm(), block.range()) };
+                let ends = sizes.scan(0, |end, (_, size)| {
+                    *end += size;
+                    Some(*end)
+                });
+                route.split = ends.take_while(|&end| end <= room).last().unwrap_or(0);
+                route.second = blocks[target + 1].start();
+                filled.push(live - route.split);
+            }
+            filled[target] += route.split;
+            let dense = marks.next_clear(block.start(), block.end()) == block.start() + live;
+            if !(dense && route.place(0) == block.start()) {
+                route_of[(block.start() - memory.range().start) / Block::SIZE] =
+                    routes.len() as u32;
+                routes.push(route);
+            }
+        }
+        Self { memory, marks, blocks, routes, route_of, filled }
+    }
+
+    #[inline(always)]
+    fn route(&self, address: Address) -> Option<&Route> {
+        let block = (address - self.memory.range().start) / Block::SIZE;
+        self.routes.get(*self.route_of.get(block)? as usize)
+    }
+
+    /// Where `object`, which is marked or outside the heap, will be.
+    #[inline(always)]
+    pub fn forward(&self, object: ObjectRef) -> ObjectRef {
+        let address = object.address();
+        let Some(route) = self.route(address) else { return object };
+        let span = self.marks.words(AddressRange::new(address, WORD))[0].load(Relaxed);
+        let in_span = (span & ((1 << (address.get() / WORD % 64)) - 1)).count_ones() as usize;
+        let before = usize::from(route.words_before[address.get() / Bitmap::SPAN % SPANS]);
+        ObjectRef::new(route.place((before + in_span) * WORD)).unwrap_or(object)
+    }
+
+    /// Points the slots of every marked object in the heap at the new addresses.
+    ///
+    /// # Safety
+    /// As for `plan`, and this is called once, before `slide`.
+    pub unsafe fn update_objects<V: VmBinding>(&self, context: &Context<V>) {
+        let (vm, extent) = (context.vm(), self.memory.extent());
+        let update = |slot: V::Slot| {
+            // SAFETY: the binding reported the slot, and only this thread has its object.
+            unsafe {
+                if let Some(old) = slot.referent(extent.start) {
+                    let new = self.forward(old);
+                    if new != old {
+                        slot.update(new, extent.start);
+                    }
+                }
+            }
+        };
+        let next = AtomicUsize::new(0);
+        let update_chunks = |_worker: usize| {
+            let chunk = || {
+                let start = extent.start + next.fetch_add(CHUNK * Block::SIZE, Relaxed);
+                Some(extent.intersect(AddressRange::new(start, CHUNK * Block::SIZE)))
+            };
+            let chunks = std::iter::from_fn(chunk).take_while(|chunk| chunk.len > 0);
+            for block in chunks.flat_map(Block::covering) {
+                // SAFETY: the caller's promise; nothing has moved yet.
+                unsafe {
+                    self.memory.each_marked_object(vm, block, |object| {
+                        if !vm.is_leaf(object) {
+                            vm.scan(object, &mut { update });
+                        }
+                    });
+                }
+            }
+        };
+        if extent.len > 4 * CHUNK * Block::SIZE {
+            context.workers.run(&update_chunks);
+        } else {
+            update_chunks(0);
+        }
+    }
+
+    /// Moves the objects, and their marks with them. Returns the bytes moved.
+    ///
+    /// # Safety
+    /// As for `plan`, and every reference has been updated.
+    pub unsafe fn slide(self) -> usize {
+        let mut moved = 0;
+        for &block in self.blocks {
+            let Some(route) = self.route(block.start()) else { continue };
+            self.move_starts(block);
+            let mut offset = 0;
+            for run in self.marks.set_runs(block.range()) {
+                let head = run.len.min(route.split.saturating_sub(offset));
+                for (from, len) in [(run.start, head), (run.start + head, run.len - head)] {
+                    let to = route.place(offset);
+                    if len > 0 && to != from {
+                        // SAFETY: blocks are emptied in order, so `to` is free or part of `from`.
+                        unsafe { to.as_ptr::<u8>().copy_from(from.as_ptr(), len) };
+                        moved += len;
+                    }
+                    offset += len;
+                }
+            }
+        }
+        for (index, block) in self.blocks.iter().enumerate() {
+            let filled = self.filled.get(index).copied().unwrap_or(0);
+            self.marks.clear_range(block.range());
+            self.marks.set_range(AddressRange::new(block.start(), filled));
+        }
+        moved
+    }
+
+    fn move_starts(&self, block: Block) {
+        let Some(starts) = self.memory.starts() else { return };
+        let mut at = starts.next_set(block.start(), block.end());
+        while let Some(object) = ObjectRef::new(at).filter(|_| at < block.end()) {
+            starts.clear_alone(at);
+            starts.set_alone(self.forward(object).address());
+            at = starts.next_set(at + WORD, block.end());
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Tracing: one loop for every plan, specialised by a [`Policy`].
+
+mod compact;
+mod evacuate;
+mod exchange;
+mod mark;
+mod overflow;
+mod parallel;
+mod serial;
+
+pub(crate) use compact::Compaction;
+pub use evacuate::{Destination, Evacuate, IntoSpace, forward};
+pub use exchange::Exchange;
+pub use mark::Mark;
+pub(crate) use overflow::Overflow;
+pub use parallel::ParallelTracer;
+pub use serial::{Packet, SerialTracer};
+
+use crate::memory::Claim;
+use gleaner_api::{Address, ObjectRef, VmBinding};
+use std::ops::AddAssign;
+
+/// A reference that waits to be followed.
+pub trait Edge: Copy + Send + 'static {
+    /// The reference to `object` that was found in the slot at `slot`.
+    fn new(object: ObjectRef, slot: Option<Address>) -> Self;
+
+    /// Its target.
+    fn object(self) -> ObjectRef;
+
+    /// The slot to update if the target moves.
+    fn slot(self) -> Option<Address>;
+}
+
+/// If nothing moves, the target is all that matters.
+impl Edge for ObjectRef {
+    #[inline(always)]
+    fn new(object: ObjectRef, _slot: Option<Address>) -> Self {
+        object
+    }
+
+    #[inline(always)]
+    fn object(self) -> ObjectRef {
+        self
+    }
+
+    #[inline(always)]
+    fn slot(self) -> Option<Address> {
+        None
+    }
+}
+
+/// An [`Edge`] whose target may move.
+#[derive(Clone, Copy, Debug)]
+pub struct SlotEdge {
+    object: ObjectRef,
+    /// Null for an ambiguous word, which is never updated.
+    slot: Address,
+}
+
+impl Edge for SlotEdge {
+    #[inline(always)]
+    fn new(object: ObjectRef, slot: Option<Address>) -> Self {
+        Self { object, slot: slot.unwrap_or_default() }
+    }
+
+    #[inline(always)]
+    fn object(self) -> ObjectRef {
+        self.object
+    }
+
+    #[inline(always)]
+    fn slot(self) -> Option<Address> {
+        (self.slot.get() != 0).then_some(self.slot)
+    }
+}
+
+/// What came of visiting an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Visit {
+    /// This visit claimed it, so this tracer must scan it. It now has this address and footprint.
+    First(ObjectRef, usize),
+    /// It needs no scan, and now has this address.
+    Again(ObjectRef),
+}
+
+impl Visit {
+    /// The object's address from now on.
+    #[inline(always)]
+    pub fn object(self) -> ObjectRef {
+        let (Self::First(object, _) | Self::Again(object)) = self;
+        object
+    }
+}
+
+/// Whether a tracer may scan an object that it has claimed.
+pub enum Permit<'a> {
+    /// Yes.
+    Scan,
+    /// Yes, while it holds this claim, which keeps the mutator from changing the object.
+    Guarded(Claim<'a, true>),
+    /// No, because a mutator has scanned it.
+    Skip,
+}
+
+/// What reaching an object means: marking it, copying it, or whatever else a plan needs.
+///
+/// Each worker has a value of its own, made by [`fork`](Self::fork).
+///
+/// # Safety
+/// `wants` accepts only objects in the heap. `visit` returns the address of a whole, initialised
+/// object, and reports each object as `First` at most once over all forks. A policy that moves
+/// objects has [`SlotEdge`] for its edges, and runs only while the world is stopped.
+pub unsafe trait Policy<'a>: Send + Sized {
+    /// What the tracer queues.
+    type Edge: Edge;
+
+    /// Whether mutators may run between finding a reference and following it.
+    const CONCURRENT: bool = false;
+
+    /// A quick test, without touching `object`, of whether it may still need a visit.
+    fn wants(&self, object: ObjectRef) -> bool;
+
+    /// Told of each wanted reference, before it is followed.
+    #[inline(always)]
+    fn note(&mut self, holder: ObjectRef, slot: Address, target: ObjectRef) {
+        let _ = (holder, slot, target);
+    }
+
+    /// Claims `object`. With `SHARED`, other forks may be doing the same.
+    ///
+    /// # Safety
+    /// `object` is an initialised object that [`wants`](Self::wants) once accepted.
+    unsafe fn visit<V: VmBinding, const SHARED: bool>(
+        &mut self,
+        vm: &V,
+        object: ObjectRef,
+    ) -> Visit;
+
+    /// Asks to scan `object`.
+    #[inline(always)]
+    fn permit<V: VmBinding>(&self, object: ObjectRef) -> Permit<'a> {
+        let _ = object;
+        Permit::Scan
+    }
+
+    /// Where `object` is now, if it has been reached or this collection leaves it alone.
+    ///
+    /// # Safety
+    /// `object` was not reclaimed before this collection, or lies outside the heap.
+    #[inline]
+    unsafe fn survivor(&self, object: ObjectRef) -> Option<ObjectRef> {
+        (!self.wants(object)).then_some(object)
+    }
+
+    /// The same policy, for another worker.
+    fn fork(&self) -> Self;
+}
+
+/// What a tracer has done.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Tally {
+    /// Objects claimed.
+    pub objects: usize,
+    /// Their bytes.
+    pub bytes: usize,
+    /// Those of their bytes that moved.
+    pub moved_bytes: usize,
+    /// Slots read.
+    pub slots: usize,
+    /// Slices of long runs scanned.
+    pub slices: usize,
+    /// Packets taken from other workers.
+    pub steals: usize,
+    /// Times that the stack was full.
+    pub overflows: usize,
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.objects += other.objects;
+        self.bytes += other.bytes;
+        self.moved_bytes += other.moved_bytes;
+        self.slots += other.slots;
+        self.slices += other.slices;
+        self.steals += other.steals;
+        self.overflows += other.overflows;
+    }
+}
