@@ -1,0 +1,9 @@
+//! Plans that collect the whole heap while the world is stopped, and need no barrier.
+
+mod immix;
+mod markcompact;
+mod marksweep;
+
+pub use immix::Immix;
+pub use markcompact::MarkCompact;
+pub use marksweep::MarkSweep;
