@@ -64,6 +64,10 @@ pub unsafe trait VmBinding: Sized + Send + Sync + 'static {
     /// shape. Concurrent marking then claims each object before it scans it.
     const CHANGES_OBJECTS: bool = false;
 
+    /// Whether the runtime allocates mostly with the mutator's `alloc_no_collect`. A collection then
+    /// falls due while half of the free room under `max_heap` is left, to last until a safepoint.
+    const DEFERS_COLLECTION: bool = false;
+
     /// The size of `object` in bytes.
     ///
     /// # Safety

@@ -207,7 +207,12 @@ impl<V: VmBinding> Context<V> {
     pub(crate) fn apply(&self, sizing: &Sizing) {
         let memory = self.memory();
         let limit = sizing.usable(sizing.limit).min(memory.range().len);
-        let threshold = sizing.threshold(memory.occupied() + memory.outside()).min(limit);
+        let used = memory.occupied() + memory.outside();
+        let mut threshold = sizing.threshold(used).min(limit);
+        if V::DEFERS_COLLECTION {
+            threshold =
+                threshold.min(used.midpoint(limit.saturating_sub(sizing.reserve).max(used)));
+        }
         memory.set_allowances(if self.collects_unasked { threshold } else { limit }, limit);
     }
 

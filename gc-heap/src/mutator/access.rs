@@ -37,6 +37,16 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         unsafe { self.state.barrier.init(holder, slot, value) }
     }
 
+    /// As [`init`](Self::init), for a slot that a plain write has already set to `value`.
+    ///
+    /// # Safety
+    /// As for `init`, and this is called once for the slot.
+    #[inline(always)]
+    pub unsafe fn note_init(&mut self, holder: ObjectRef, slot: V::Slot, value: Value<V>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.state.barrier.after_init(holder, slot, value) }
+    }
+
     /// Writes `new` to a slot if it holds `expected`, and returns what it held.
     ///
     /// # Safety
@@ -130,6 +140,13 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         // SAFETY: the table holds only objects that are not yet known to be dead.
         unsafe { self.state.barrier.keep(object) };
         object
+    }
+
+    /// The large object whose pages hold `address`, in constant time. Every object of more than
+    /// 8 KiB is large. This finds the holder of a slot for a binding that is not conservative.
+    #[inline]
+    pub fn large_object_at(&self, address: Address) -> Option<ObjectRef> {
+        self.context().memory().large_object_at(address)
     }
 
     /// The object that `address` points into, and its size. The binding must be conservative.

@@ -49,13 +49,15 @@ pub(super) enum Debt {
 pub(super) struct Stressor {
     stress: Stress,
     left: u64,
+    /// Whether the count ran out since the last safepoint.
+    due: bool,
     random: Random,
 }
 
 impl Stressor {
     pub fn new(options: &Options) -> Self {
         let mut stressor =
-            Self { stress: options.stress, left: 0, random: Random::new(options.seed) };
+            Self { stress: options.stress, left: 0, due: false, random: Random::new(options.seed) };
         stressor.rewind();
         stressor
     }
@@ -70,13 +72,12 @@ impl Stressor {
     }
 
     #[inline]
-    fn is_due(&mut self) -> bool {
+    fn count_allocation(&mut self) {
         self.left -= 1;
-        let due = self.left == 0;
-        if due {
+        if self.left == 0 {
+            self.due = true;
             self.rewind();
         }
-        due
     }
 }
 
@@ -173,10 +174,29 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
     pub unsafe fn alloc_no_collect(&mut self, layout: Layout) -> Result<ObjectRef, OutOfMemory> {
         match self.bump(layout, Fill::Zero) {
             Some(object) => Ok(object),
-            None => self.without_collection(|this| {
-                this.alloc_slow(layout, Placement::Ordinary, Fill::Zero)
-            }),
+            None => self.alloc_on_credit(layout, Fill::Zero),
         }
+    }
+
+    /// As [`alloc_no_collect`](Self::alloc_no_collect), with arbitrary contents.
+    ///
+    /// # Safety
+    /// As for [`alloc_uninit`](Self::alloc_uninit).
+    #[inline(always)]
+    pub unsafe fn alloc_uninit_no_collect(
+        &mut self,
+        layout: Layout,
+    ) -> Result<ObjectRef, OutOfMemory> {
+        match self.bump(layout, Fill::Nothing) {
+            Some(object) => Ok(object),
+            None => self.alloc_on_credit(layout, Fill::Nothing),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn alloc_on_credit(&mut self, layout: Layout, fill: Fill) -> Result<ObjectRef, OutOfMemory> {
+        self.without_collection(|this| this.alloc_slow(layout, Placement::Ordinary, fill))
     }
 
     #[inline(always)]
@@ -213,6 +233,7 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         placement: Placement,
         fill: Fill,
     ) -> Result<ObjectRef, OutOfMemory> {
+        self.stressor.count_allocation();
         if self.regions == 0 {
             self.pay_dues();
         } else {
@@ -240,7 +261,7 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
     #[inline]
     fn pay_dues(&mut self) {
         self.poll();
-        if self.stressor.is_due() {
+        if std::mem::take(&mut self.stressor.due) {
             self.step_for(Cause::Stress, &mut Budget::work(STRESS_STEP));
             self.run_drops_if_automatic();
         }
@@ -269,6 +290,13 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         if self.debt != Debt::None && self.regions == 0 {
             self.repay();
         }
+    }
+
+    /// Whether [`catch_up`](Self::catch_up) has anything to do. A runtime that must first save its
+    /// roots can skip that when it has not.
+    #[inline(always)]
+    pub fn is_behind(&self) -> bool {
+        self.debt != Debt::None || self.is_awaited()
     }
 
     #[cold]

@@ -261,6 +261,7 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
             }
             Ok(())
         })??;
+        self.debt = self.debt.min(Debt::Dues);
         self.run_drops_if_automatic();
         Ok(())
     }
