@@ -145,6 +145,12 @@ impl Bitmap {
         });
     }
 
+    /// Clears the bits of `range` when no other thread writes any bit of its spans.
+    #[inline(always)]
+    pub fn clear_range_alone(&self, range: AddressRange) {
+        self.each_word(range, |word, mask| word.store(word.load(Relaxed) & !mask, Relaxed));
+    }
+
     /// Calls `apply` with each word of `range` and the mask of its bits that belong to the range.
     #[inline(always)]
     fn each_word(&self, range: AddressRange, apply: impl Fn(&AtomicU64, u64)) {
@@ -255,6 +261,9 @@ mod tests {
                 assert_eq!(bits.previous_set(BASE, all.end() - 1), Some(run.end() - WORD));
                 bits.set_range(all);
                 bits.clear_range(run);
+                assert_eq!(bits.clear_runs(all).collect::<Vec<_>>(), [run]);
+                bits.set_range(all);
+                bits.clear_range_alone(run);
                 assert_eq!(bits.clear_runs(all).collect::<Vec<_>>(), [run]);
                 bits.clear_range(all);
             }

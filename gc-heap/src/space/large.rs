@@ -1,7 +1,7 @@
 //! The large-object space: each object has pages of its own, and never moves.
 
 use super::{Grant, Scope, Sweep};
-use crate::memory::{Birth, Memory, PAGE};
+use crate::memory::{Birth, Block, Memory, Owner, PAGE};
 use gleaner_api::sync::{Arc, Mutex};
 use gleaner_api::{Address, AddressRange, Budget, Progress, WORD};
 
@@ -72,6 +72,14 @@ impl Sweep for LargeSpace {
         }
         while let Some(pages) = lists.young.pop() {
             self.sweep_object(lists, pages);
+        }
+    }
+
+    unsafe fn reopen(&self, blocks: &[Block]) {
+        if blocks.iter().any(|block| self.memory.info(block.start()).owner() == Owner::LARGE) {
+            let Lists { young, old, .. } = &mut *self.lists.lock();
+            let marks = self.memory.live_marks();
+            young.extend(old.extract_if(.., |pages| !marks.is_set(pages.start)));
         }
     }
 

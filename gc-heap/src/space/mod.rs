@@ -77,6 +77,17 @@ pub trait Sweep: Sync {
     /// Reclaims dead objects until none is left or `budget` is spent. Mutators may be allocating.
     fn sweep(&self, budget: &mut Budget) -> Progress;
 
+    /// Widens the next sweep of young objects to those of `blocks` that are this space's. It is for
+    /// a plan that finds old objects dead one at a time, and clears their marks. A space that
+    /// ignores it reclaims them in the next sweep of all objects.
+    ///
+    /// # Safety
+    /// `blocks` are in the heap and sorted, no sweep is under way, and every allocator is retired
+    /// until that sweep of young objects.
+    unsafe fn reopen(&self, blocks: &[Block]) {
+        let _ = blocks;
+    }
+
     /// The free bytes inside this space's blocks that allocation can use.
     fn reusable(&self) -> usize {
         0

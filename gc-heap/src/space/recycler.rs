@@ -154,6 +154,19 @@ impl<G: Geometry> Recycler<G> {
         lists.unswept = if lists.blocks == 0 { 0 } else { self.memory.extent().len / Block::SIZE };
     }
 
+    pub fn reopen(&self, blocks: &[Block]) {
+        let is_ours = |block: &Block| self.memory.info(block.start()).owner() == self.owner;
+        let ours: Vec<Block> = blocks.iter().copied().filter(is_ours).collect();
+        if ours.is_empty() {
+            return;
+        }
+        let lists = &mut *self.lists.lock();
+        let is_reopened = |block: Block| ours.binary_search(&block).is_ok();
+        Self::close(lists, is_reopened);
+        lists.young.retain(|&block| !is_reopened(block));
+        lists.young.extend(&ours);
+    }
+
     pub fn sweep(&self, budget: &mut Budget) -> Progress {
         loop {
             let lists = &mut *self.lists.lock_politely();
@@ -261,6 +274,10 @@ macro_rules! sweep_by_recycler {
 
             fn sweep(&self, budget: &mut gleaner_api::Budget) -> gleaner_api::Progress {
                 self.0.sweep(budget)
+            }
+
+            unsafe fn reopen(&self, blocks: &[$crate::memory::Block]) {
+                self.0.reopen(blocks);
             }
 
             fn reusable(&self) -> usize {

@@ -121,6 +121,13 @@ pub unsafe trait Policy<'a>: Send + Sized {
     /// A quick test, without touching `object`, of whether it may still need a visit.
     fn wants(&self, object: ObjectRef) -> bool;
 
+    /// Told of the reference in each scanned slot, wanted or not. If `shared`, other forks may be
+    /// running.
+    #[inline(always)]
+    fn see(&mut self, target: ObjectRef, shared: bool) {
+        let _ = (target, shared);
+    }
+
     /// Told of each wanted reference, before it is followed.
     #[inline(always)]
     fn note(&mut self, holder: ObjectRef, slot: Address, target: ObjectRef) {

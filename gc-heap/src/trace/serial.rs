@@ -139,9 +139,9 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
     #[inline(always)]
     pub unsafe fn scan_slot(&mut self, holder: ObjectRef, slot: V::Slot) {
         // SAFETY: the caller's promise.
-        if let Some(target) = unsafe { slot.referent(self.base) }
-            && self.policy.wants(target)
-        {
+        let Some(target) = (unsafe { slot.referent(self.base) }) else { return };
+        self.policy.see(target, self.shared);
+        if self.policy.wants(target) {
             self.policy.note(holder, slot.address(), target);
             self.push(Edge::new(target, Some(slot.address())));
         }
