@@ -152,10 +152,11 @@ pub unsafe trait Slot: Copy + Send + 'static {
     /// As for [`load`](Self::load), and the slot holds a reference.
     #[inline(always)]
     unsafe fn update(self, moved: ObjectRef, base: Address) {
-        // SAFETY: the caller's promise. Mutators are stopped, so nothing needs ordering.
+        // SAFETY: the caller's promise. A worker that has this slot queued too may read the new
+        // address, and the release shows it the copy and the copy's marks.
         unsafe {
             let old = Word::load(self.address(), Ordering::Relaxed);
-            Self::encode(moved, old, base).store(self.address(), Ordering::Relaxed);
+            Self::encode(moved, old, base).store(self.address(), Ordering::Release);
         }
     }
 }

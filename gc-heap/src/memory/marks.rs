@@ -10,8 +10,8 @@
 //! clears the stale one.
 
 use super::{Bitmap, Block, MAX_SMALL, Memory, SideTables};
-use gleaner_api::sync::atomic::Ordering::Relaxed;
-use gleaner_api::sync::atomic::{AtomicBool, AtomicU8};
+use gleaner_api::sync::atomic::Ordering::{Relaxed, Release};
+use gleaner_api::sync::atomic::{AtomicBool, AtomicU8, fence};
 use gleaner_api::{Address, AddressRange, Error, ObjectRef, WORD};
 
 /// What freed memory is filled with under `verify=on`. As an address it always faults.
@@ -105,7 +105,7 @@ impl Memory {
 
     pub(crate) fn finish_marking(&self) {
         assert!(self.marks.marking.swap(false, Relaxed), "no marking is under way");
-        self.marks.flipped.fetch_not(Relaxed);
+        self.marks.flipped.fetch_xor(true, Relaxed);
         self.marks.sweeping.store(true, Relaxed);
     }
 
@@ -120,6 +120,9 @@ impl Memory {
             self.live_marks().set_range(range);
             if self.is_marking() {
                 self.next_marks().set_range(range);
+                // Pairs with the fence in `scan_ambiguous`: a marker that sees an object start here
+                // must not take the object for white, and read it before it is initialised.
+                fence(Release);
             }
         }
     }

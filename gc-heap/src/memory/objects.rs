@@ -2,7 +2,8 @@
 
 use super::{Bitmap, Block, Memory, Owner, PAGE};
 use crate::os;
-use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::sync::atomic::Ordering::{Acquire, Relaxed};
+use gleaner_api::sync::atomic::fence;
 use gleaner_api::{Address, AddressRange, ObjectRef, VmBinding, WORD, footprint};
 
 impl Memory {
@@ -57,8 +58,10 @@ impl Memory {
         for index in 0..words.len / WORD {
             // SAFETY: the word is aligned and lies in `range`.
             let address = unsafe { os::read_word(words.start + index * WORD) };
-            if let Some(object) = self.candidate_at(address)
-                && wanted(context, object)
+            let Some(object) = self.candidate_at(address) else { continue };
+            // Pairs with the fence in `paint`, since no slot orders an object found this way.
+            fence(Acquire);
+            if wanted(context, object)
                 // SAFETY: the caller promised that an accepted object is initialised.
                 && address - object.address() < footprint::<V>(unsafe { vm.size_of(object) })
             {
