@@ -1,1 +1,4 @@
 //! Gleaner's test kit.
+
+#[cfg(loom)]
+pub mod model;
