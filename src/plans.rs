@@ -2,6 +2,9 @@
 
 use crate::{Error, Plan, PlanInfo};
 
+#[cfg(feature = "refcount")]
+pub use gleaner_refcount::{Coalesced, Discipline, Eager};
+
 /// Work that is generic over the plan, for [`with_plan`].
 pub trait PlanVisitor {
     /// What the work gives.
@@ -46,6 +49,7 @@ macro_rules! plans {
 
 plans! {
     feature = "nogc" => gleaner_heap::NoGc,
+    feature = "refcount" => gleaner_refcount::RefCount,
     feature = "markcompact" => gleaner_marksweep::MarkCompact,
     feature = "marksweep" => gleaner_marksweep::MarkSweep,
     feature = "immix" => gleaner_marksweep::Immix,

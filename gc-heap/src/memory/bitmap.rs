@@ -40,6 +40,12 @@ impl Bitmap {
         self.0.range()
     }
 
+    /// The word that holds the bit of `address`, if it is in range.
+    #[inline(always)]
+    pub fn word(&self, address: Address) -> Option<&AtomicU64> {
+        self.0.get(address)
+    }
+
     /// The words that hold the bits of `range`.
     #[inline]
     pub fn words(&self, range: AddressRange) -> &[AtomicU64] {

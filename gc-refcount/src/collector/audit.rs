@@ -1,0 +1,73 @@
+//! The verifier's check of the invariant `counted`: every count is computed again from the heap.
+
+use super::Collector;
+use super::release::referents;
+use crate::counts::STUCK;
+use crate::log::{LogBit, is_countable};
+use gleaner_api::{ObjectRef, Slot, VmBinding};
+use gleaner_heap::{Audit, Block, Context, Rule};
+
+const MISCOUNTED: Rule = Rule::Plan("a count must be the number of references to its object");
+
+/// The objects whose counts are wrong.
+pub struct Miscounts(Vec<ObjectRef>);
+
+impl Audit for Miscounts {
+    fn finish(&mut self) -> Vec<(ObjectRef, Rule)> {
+        self.0.iter().map(|&object| (object, MISCOUNTED)).collect()
+    }
+}
+
+impl Collector {
+    /// Compares every count with the references to its object. Those include the references of dead
+    /// objects that are not yet released, which the verifier's own walk does not reach.
+    ///
+    /// # Safety
+    /// The world of this collector's heap is stopped, and every barrier is flushed.
+    pub unsafe fn audit<V: VmBinding>(&self, context: &Context<V>) -> Miscounts {
+        if !is_countable::<V>() {
+            return Miscounts(Vec::new());
+        }
+        // SAFETY: the caller's promise.
+        let mut references = unsafe { self.counted_references(context) };
+        references.sort_unstable();
+        let counts = &self.books.counts;
+        let miscounted = references
+            .chunk_by(ObjectRef::eq)
+            .filter(|same| ![same.len() as u64, STUCK].contains(&counts.get(same[0])))
+            .map(|same| same[0]);
+        let unfounded = counts
+            .known(context.memory().extent())
+            .filter(|&object| counts.get(object) != STUCK)
+            .filter(|object| references.binary_search(object).is_err());
+        Miscounts(miscounted.chain(unfounded).collect())
+    }
+
+    /// Each object, once for every reference that its count should have.
+    unsafe fn counted_references<V: VmBinding>(&self, context: &Context<V>) -> Vec<ObjectRef> {
+        let (vm, memory, books) = (context.vm(), context.memory(), &self.books);
+        let (log, base) = (self.shared.log.lock(), books.heap.start);
+        let Self { holds, pending, husks, .. } = self;
+        let lists = [&holds.by_roots, &holds.by_tables, pending, &log.snapshots, &log.orphans];
+        let mut references: Vec<ObjectRef> = lists.into_iter().flatten().copied().collect();
+        references.extend(log.fields.iter().filter_map(|field| field.referent));
+        let is_husk = |object: ObjectRef| husks.iter().any(|husk| husk.object == object);
+        // SAFETY: the pages of husks are kept, and every other marked object is whole.
+        unsafe {
+            references.extend(husks.iter().flat_map(|husk| referents::<V::Slot>(husk.slots, base)));
+            for block in Block::covering(memory.extent()) {
+                memory.each_marked_object(vm, block, |object| {
+                    if is_husk(object) || books.is_changed(object) || vm.is_leaf(object) {
+                        return;
+                    }
+                    vm.scan(object, &mut |slot: V::Slot| {
+                        if !books.logged.bit(slot).is_some_and(LogBit::is_set) {
+                            references.extend(slot.referent(base));
+                        }
+                    });
+                });
+            }
+        }
+        references
+    }
+}

@@ -1,0 +1,242 @@
+//! Releasing objects whose counts reach zero, without recursion and in bounded steps.
+//!
+//! Only decrements outlast a pause, never dead objects with entries in the weak tables. So a mutator
+//! may upgrade a weak reference into a structure that is partly released: what it gets is whole,
+//! and is counted as a root before the release goes on.
+
+use super::{Collector, PREFETCH};
+use crate::counts::Loss;
+use gleaner_api::{
+    Address, AddressRange, Budget, ObjectRef, Slot, SlotRun, SlotVisitor, VmBinding, WORD,
+    footprint,
+};
+use gleaner_heap::{Bitmap, Census, Context, MAX_SMALL, marked_len};
+
+/// Slots of a dead array that are uncounted as one piece of work.
+const SLICE: usize = 512;
+
+/// Decrements between looks at the budget.
+const BATCH: usize = 1024;
+
+/// A dead large object, whose pages are kept until these slots are uncounted.
+pub struct Husk {
+    pub object: ObjectRef,
+    pub slots: AddressRange,
+    /// Whether it died in the present pause, so that it may yet be adopted again.
+    is_fresh: bool,
+}
+
+/// Queues a decrement for each reference of a dead object.
+struct Uncount<'a> {
+    object: ObjectRef,
+    heap: AddressRange,
+    pending: &'a mut Vec<ObjectRef>,
+    husks: &'a mut Vec<Husk>,
+}
+
+impl<S: Slot> SlotVisitor<S> for Uncount<'_> {
+    #[inline(always)]
+    fn slot(&mut self, slot: S) {
+        // SAFETY: the binding reported the slot, and its object is whole.
+        if let Some(referent) = unsafe { slot.referent(self.heap.start) } {
+            self.pending.push(referent);
+        }
+    }
+
+    #[inline(always)]
+    fn slots(&mut self, run: SlotRun<S>) {
+        // Memory outside the heap goes with the object's drop function, so it cannot wait.
+        let slots = run.range();
+        if slots.len > MAX_SMALL && self.heap.contains(slots.start) {
+            self.husks.push(Husk { object: self.object, slots, is_fresh: true });
+        } else {
+            run.iter().rev().for_each(|slot| self.slot(slot));
+        }
+    }
+}
+
+impl Collector {
+    #[inline(always)]
+    pub(super) fn prefetch(&self, object: ObjectRef) {
+        self.books.counts.prefetch(object);
+        object.address().prefetch();
+    }
+
+    /// Takes a reference from `object`, or queues that if it is the last.
+    #[inline(always)]
+    pub(super) unsafe fn lose<V: VmBinding>(&mut self, context: &Context<V>, object: ObjectRef) {
+        match self.books.counts.lose(object, false) {
+            Loss::Last => self.pending.push(object),
+            // SAFETY: the caller gives a whole object.
+            Loss::Suspect => unsafe { self.enlist(context, object) },
+            Loss::Nothing => {}
+        }
+    }
+
+    /// Makes a new suspect a candidate for trial deletion, unless it can be in no cycle.
+    #[inline(always)]
+    pub(super) unsafe fn enlist<V: VmBinding>(&mut self, context: &Context<V>, object: ObjectRef) {
+        // SAFETY: the caller gives a whole object.
+        if unsafe { has_references(context.vm(), object) } {
+            self.suspects += 1;
+            self.suspect_blocks.insert(object);
+        } else {
+            self.books.counts.acquit(object);
+        }
+    }
+
+    /// Makes an old object of `size` bytes look young. Its references stay counted.
+    #[inline(always)]
+    pub(super) fn unmark(&mut self, marks: &Bitmap, object: ObjectRef, size: usize) {
+        marks.clear_range_alone(AddressRange::new(object.address(), marked_len(size)));
+        self.old = self.old - Census { objects: 1, bytes: size };
+    }
+
+    /// Clears the count of an unmarked object, and has its block swept.
+    #[inline(always)]
+    pub(super) fn bury(&mut self, object: ObjectRef) {
+        self.suspects -= usize::from(self.books.counts.forget(object));
+        self.reopened.insert(object);
+    }
+
+    /// Applies pending decrements until none is left or `budget` is spent. Every call gets on.
+    pub(super) unsafe fn release<V: VmBinding>(
+        &mut self,
+        context: &Context<V>,
+        budget: &mut Budget,
+    ) {
+        while self.is_releasing() {
+            // SAFETY: the caller's promise.
+            budget.spend(unsafe {
+                if self.pending.is_empty() {
+                    self.uncount_slice(context)
+                } else {
+                    self.release_batch(context, budget.left().clamp(1, BATCH))
+                }
+            });
+            if budget.is_spent() {
+                break;
+            }
+        }
+    }
+
+    /// Applies up to `limit` decrements, and returns how many.
+    #[inline(never)]
+    unsafe fn release_batch<V: VmBinding>(&mut self, context: &Context<V>, limit: usize) -> usize {
+        let (vm, marks) = (context.vm(), context.memory().live_marks());
+        let mut queue = [None; PREFETCH];
+        let (mut entered, mut left) = (0, 0);
+        loop {
+            while entered < limit
+                && entered - left < PREFETCH
+                && let Some(object) = self.pending.pop()
+            {
+                self.prefetch(object);
+                queue[entered % PREFETCH] = Some(object);
+                entered += 1;
+            }
+            let Some(object) = queue[left % PREFETCH].take() else { break };
+            left += 1;
+            // SAFETY: the decrement has kept the object whole.
+            unsafe {
+                match self.books.counts.lose(object, false) {
+                    Loss::Last => {
+                        self.unmark(marks, object, footprint::<V>(vm.size_of(object)));
+                        self.bury(object);
+                        self.work.released += 1;
+                        if !vm.is_leaf(object) {
+                            let Self { pending, husks, books, .. } = self;
+                            vm.scan(
+                                object,
+                                &mut Uncount { object, heap: books.heap, pending, husks },
+                            );
+                        }
+                    }
+                    Loss::Suspect => self.enlist(context, object),
+                    Loss::Nothing => {}
+                }
+            }
+        }
+        self.work.decrements += entered;
+        entered
+    }
+
+    /// Queues the decrements of the last slots of the last husk, and returns the work done.
+    unsafe fn uncount_slice<V: VmBinding>(&mut self, context: &Context<V>) -> usize {
+        let Some(husk) = self.husks.last_mut() else { return 0 };
+        let len = husk.slots.len.min(SLICE * SlotRun::<V::Slot>::STRIDE);
+        husk.slots.len -= len;
+        let (slice, object) = (AddressRange::new(husk.slots.end(), len), husk.object);
+        if husk.slots.len == 0 {
+            self.husks.pop();
+            // The runs of one object are next to each other.
+            if self.husks.last().is_none_or(|other| other.object != object) {
+                context.memory().live_marks().clear_alone(object.address());
+                self.reopened.insert(object);
+            }
+        }
+        // SAFETY: the husk's pages were kept.
+        self.pending.extend(unsafe { referents::<V::Slot>(slice, self.books.heap.start) });
+        len.div_ceil(4 * WORD)
+    }
+
+    /// Keeps the husks of this pause from the sweep, now that the tables are rid of them.
+    ///
+    /// One that a finalizer revived has had its references counted anew, and may be written to, so
+    /// its old references are all queued now.
+    pub(super) unsafe fn preserve_husks<V: VmBinding>(&mut self, context: &Context<V>) {
+        let (memory, base) = (context.memory(), self.books.heap.start);
+        let is_revived =
+            |husk: &mut Husk| husk.is_fresh && memory.live_marks().is_set(husk.object.address());
+        for husk in self.husks.extract_if(.., is_revived) {
+            // SAFETY: the object is whole.
+            self.pending.extend(unsafe { referents::<V::Slot>(husk.slots, base) });
+        }
+        for husk in &mut self.husks {
+            husk.is_fresh = false;
+            memory.live_marks().set_alone(husk.object.address());
+            // No ambiguous word may find it.
+            memory.starts().inspect(|starts| starts.clear_alone(husk.object.address()));
+        }
+    }
+}
+
+/// What the slots that fill `range` refer to.
+///
+/// # Safety
+/// They are slots, while the result exists.
+pub unsafe fn referents<S: Slot>(
+    range: AddressRange,
+    base: Address,
+) -> impl Iterator<Item = ObjectRef> {
+    // SAFETY: the caller's promise.
+    SlotRun::<S>::filling(range).iter().filter_map(move |slot| unsafe { slot.referent(base) })
+}
+
+/// Whether `object` has any slot. A binding need not say which of its objects are leaves.
+///
+/// # Safety
+/// `object` is initialised.
+#[inline(always)]
+unsafe fn has_references<V: VmBinding>(vm: &V, object: ObjectRef) -> bool {
+    struct Any(bool);
+    impl<S: Slot> SlotVisitor<S> for Any {
+        #[inline(always)]
+        fn slot(&mut self, _slot: S) {
+            self.0 = true;
+        }
+
+        #[inline(always)]
+        fn slots(&mut self, run: SlotRun<S>) {
+            self.0 |= run.len > 0;
+        }
+    }
+    let mut any = Any(false);
+    // SAFETY: the caller's promise.
+    unsafe {
+        if !vm.is_leaf(object) {
+            vm.scan(object, &mut any);
+        }
+    }
+    any.0
+}

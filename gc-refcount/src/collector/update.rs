@@ -1,0 +1,137 @@
+//! Bringing the counts up to date with the log and the roots.
+//!
+//! References are taken away before others are added, so that a count does not stick on its way
+//! from one small value to another. A last reference waits among the pending decrements.
+
+use super::adopt::Adoption;
+use super::{Collector, PREFETCH};
+use crate::log::{Field, Log};
+use gleaner_api::{Activity, AddressRange, ObjectRef, Slot, VmBinding, footprint};
+use gleaner_heap::{Context, Pause, TablePass};
+use std::time::Instant;
+
+impl Collector {
+    /// Afterwards every object that a root reaches is old, and has every reference in its count.
+    pub(super) unsafe fn update_counts<V: VmBinding>(
+        &mut self,
+        pause: &mut Pause<'_, V>,
+        tables: &mut TablePass,
+    ) {
+        let (context, start) = (pause.context(), Instant::now());
+        let (mut log, marks) = (self.shared.take_log(), context.memory().live_marks());
+        self.work.logged_slots += log.fields.len();
+        self.work.logged_objects += log.changed.len();
+        self.visits += log.snapshots.len();
+        // SAFETY: the caller's promise. Nothing is freed between pauses, so all that the log names
+        // is whole, and so is whatever its slots refer to.
+        let adoption = unsafe {
+            let mut gained = self.uncount_log(context, &mut log);
+            let mut adoption = Adoption::new(context, marks, &self.books);
+            self.exchange_roots(pause, tables, &mut adoption);
+            self.count_each(&mut gained);
+            gained.append(&mut log.adopted);
+            gained.retain(|object| marks.is_clear(object.address()));
+            adoption.queue(gained);
+            log.changed.iter().for_each(|&object| adoption.scan(object));
+            adoption
+        };
+        context.record_time(Activity::Roots, start.elapsed());
+        let promoted = context.timed(Activity::Trace, || adoption.finish());
+        self.work.promoted += promoted.objects;
+        self.old = self.old + promoted;
+    }
+
+    /// Takes away the references that `log` says are gone, and returns those that took their place
+    /// in its slots.
+    unsafe fn uncount_log<V: VmBinding>(
+        &mut self,
+        context: &Context<V>,
+        log: &mut Log,
+    ) -> Vec<ObjectRef> {
+        self.pending.append(&mut log.orphans);
+        let (mut lost, mut gained) = (std::mem::take(&mut log.snapshots), Vec::new());
+        let Self { books, .. } = &*self;
+        // A slot of a changed object may be a slot no longer. The scan of the object counts it.
+        for &object in &log.changed {
+            books.changed.iter().for_each(|changed| changed.clear_alone(object.address()));
+            // SAFETY: the caller's promise.
+            let size = footprint::<V>(unsafe { context.vm().size_of(object) });
+            books.logged.clear_range(AddressRange::new(object.address(), size));
+        }
+
+        lost.reserve(log.fields.len());
+        gained.reserve(log.fields.len());
+        for (index, &Field { slot, referent }) in log.fields.iter().enumerate() {
+            if let Some(ahead) = log.fields.get(index + PREFETCH) {
+                ahead.slot.prefetch();
+                books.logged.bit(V::Slot::at(ahead.slot)).inspect(|bit| bit.prefetch());
+            }
+            let slot = V::Slot::at(slot);
+            let bit = books.logged.bit(slot).filter(|bit| bit.is_set()).inspect(|bit| bit.clear());
+            // SAFETY: the slot's object is whole, and was not changed.
+            let now = bit.and_then(|_| unsafe { slot.referent(books.heap.start) });
+            if now != referent {
+                lost.extend(referent);
+                gained.extend(now);
+            }
+        }
+        // SAFETY: the caller's promise.
+        unsafe {
+            log.suspects.iter().for_each(|&suspect| self.enlist(context, suspect));
+            for (index, &object) in lost.iter().enumerate() {
+                lost.get(index + PREFETCH).inspect(|&&ahead| self.prefetch(ahead));
+                self.lose(context, object);
+            }
+        }
+        gained
+    }
+
+    /// Counts a reference to each of `objects`, and keeps in the list those that had none.
+    fn count_each(&self, objects: &mut Vec<ObjectRef>) {
+        let mut kept = 0;
+        for index in 0..objects.len() {
+            objects.get(index + PREFETCH).inspect(|&&ahead| self.books.counts.prefetch(ahead));
+            objects[kept] = objects[index];
+            kept += usize::from(self.books.counts.increment(objects[index], false));
+        }
+        objects.truncate(kept);
+    }
+
+    /// Gives the roots to `adoption`, and moves the holds of the last pause to their objects.
+    pub(super) unsafe fn exchange_roots<V: VmBinding>(
+        &mut self,
+        pause: &mut Pause<'_, V>,
+        tables: &mut TablePass,
+        adoption: &mut Adoption<'_, V>,
+    ) {
+        // SAFETY: the caller's promise.
+        let (held, visits) = unsafe { self.holds.gather_from_roots(pause, tables, adoption) };
+        self.visits += visits;
+        let before = std::mem::replace(&mut self.holds.by_roots, held);
+        // SAFETY: a hold has kept each object whole.
+        unsafe { self.let_go(pause.context(), &before) };
+        self.holds.by_roots.iter().for_each(|&held| _ = self.books.counts.increment(held, false));
+    }
+
+    /// Takes back the holds of the last pause. An object that is held again is no suspect for that.
+    pub(super) unsafe fn let_go<V: VmBinding>(&mut self, context: &Context<V>, held: &[ObjectRef]) {
+        for &object in held {
+            if self.holds.is_held(object) {
+                self.books.counts.decrement(object);
+            } else {
+                // SAFETY: the caller's promise.
+                unsafe { self.lose(context, object) };
+            }
+        }
+    }
+
+    /// Empties the log without applying it, when the counts are forgotten.
+    pub(super) fn discard_log<V: VmBinding>(&self) {
+        let log = self.shared.take_log();
+        let bits = log.fields.iter().filter_map(|it| self.books.logged.bit(V::Slot::at(it.slot)));
+        bits.for_each(|bit| bit.clear());
+        if let Some(changed) = &self.books.changed {
+            log.changed.iter().for_each(|object| changed.clear_alone(object.address()));
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The side table of counts: four bits for each word of the heap.
+//!
+//! Three bits count. The fourth says that the object lost a reference and lived on, so it may now
+//! be part of a dead cycle. The bits of anything but the first word of an object are zero.
+//!
+//! Ordering: every access is relaxed. A mutator counts a reference before it publishes it in a
+//! slot, and uncounts it after it has taken it from there, so the slot orders the two.
+
+use gleaner_api::sync::atomic::AtomicU64;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::{Address, AddressRange, Error, ObjectRef, WORD};
+use gleaner_heap::{SideTables, Table};
+
+const BITS: usize = 4;
+const COUNT: u64 = 0b0111;
+const SUSPECT: u64 = 0b1000;
+
+/// Bytes of heap that one cell of the table describes.
+const SPAN: usize = u64::BITS as usize / BITS * WORD;
+
+/// A count that reaches this never changes again, until a trace recomputes it.
+pub const STUCK: u64 = COUNT;
+
+/// What came of taking a reference from an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    /// It was the last one, and the count was left at one.
+    Last,
+    /// The object has others, and has just become a suspect.
+    Suspect,
+    /// The object was a suspect already, is stuck, or lies outside the heap.
+    Nothing,
+}
+
+/// The counts of one heap. A clone shares them.
+#[derive(Clone)]
+pub struct Counts(Table<AtomicU64, { SPAN.ilog2() }>);
+
+#[inline(always)]
+fn shift(object: ObjectRef) -> usize {
+    object.address().get() % SPAN / WORD * BITS
+}
+
+impl Counts {
+    pub fn new(tables: &SideTables) -> Result<Self, Error> {
+        tables.table().map(Self)
+    }
+
+    /// Replaces the bits of `object`, and returns what they were. With `shared`, other threads may
+    /// be using the table. An object outside the heap acts as a stuck one.
+    #[inline(always)]
+    fn update(&self, object: ObjectRef, shared: bool, change: impl Fn(u64) -> u64) -> u64 {
+        let Some(cell) = self.0.get(object.address()) else { return STUCK };
+        let (shift, mut word) = (shift(object), cell.load(Relaxed));
+        loop {
+            let old = word >> shift & (COUNT | SUSPECT);
+            let new = word ^ (old ^ change(old)) << shift;
+            if !shared {
+                cell.store(new, Relaxed);
+                return old;
+            }
+            // Even a change of nothing is written, so that it is judged on the newest value.
+            match cell.compare_exchange(word, new, Relaxed, Relaxed) {
+                Ok(_) => return old,
+                Err(found) => word = found,
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn bits(&self, object: ObjectRef) -> u64 {
+        let cell = self.0.get(object.address());
+        cell.map_or(STUCK, |cell| cell.load(Relaxed) >> shift(object) & (COUNT | SUSPECT))
+    }
+
+    #[inline(always)]
+    pub fn get(&self, object: ObjectRef) -> u64 {
+        self.bits(object) & COUNT
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, object: ObjectRef) {
+        if let Some(cell) = self.0.get(object.address()) {
+            Address::of(cell).prefetch();
+        }
+    }
+
+    /// Adds a reference, and says whether it is the only one.
+    #[inline(always)]
+    pub fn increment(&self, object: ObjectRef, shared: bool) -> bool {
+        self.update(object, shared, |bits| bits + u64::from(bits & COUNT != STUCK)) & COUNT == 0
+    }
+
+    /// Takes a reference away, unless it is the last. An object that lives on becomes a suspect.
+    #[inline(always)]
+    pub fn lose(&self, object: ObjectRef, shared: bool) -> Loss {
+        let change = |bits: u64| match bits & COUNT {
+            0 | 1 | STUCK => bits,
+            _ => (bits - 1) | SUSPECT,
+        };
+        let old = self.update(object, shared, change);
+        match old & COUNT {
+            0 => panic!("{object:?} lost a reference that was written without the barrier"),
+            1 => Loss::Last,
+            STUCK => Loss::Nothing,
+            _ if old & SUSPECT == 0 => Loss::Suspect,
+            _ => Loss::Nothing,
+        }
+    }
+
+    /// Takes a reference away that may soon be put back. The world is stopped.
+    #[inline(always)]
+    pub fn decrement(&self, object: ObjectRef) {
+        self.update(object, false, |bits| bits - u64::from(!matches!(bits & COUNT, 0 | STUCK)));
+    }
+
+    /// Makes `object` no suspect. The world is stopped.
+    #[inline(always)]
+    pub fn acquit(&self, object: ObjectRef) {
+        self.update(object, false, |bits| bits & COUNT);
+    }
+
+    /// Clears the bits of a dead object, and says whether it was a suspect. The world is stopped.
+    #[inline(always)]
+    pub fn forget(&self, object: ObjectRef) -> bool {
+        self.update(object, false, |_| 0) & SUSPECT != 0
+    }
+
+    /// Clears the bits of `range`, without touching table pages that hold none.
+    pub fn forget_all(&self, range: AddressRange) {
+        let used = self.0.cells(range).iter().filter(|cell| cell.load(Relaxed) != 0);
+        used.for_each(|cell| cell.store(0, Relaxed));
+    }
+
+    /// The suspects in `range`, which starts at a block.
+    pub fn suspects(&self, range: AddressRange) -> impl Iterator<Item = ObjectRef> {
+        self.having(SUSPECT, range)
+    }
+
+    /// The objects in `range`, which starts at a block, that have any bit set.
+    pub fn known(&self, range: AddressRange) -> impl Iterator<Item = ObjectRef> {
+        self.having(COUNT | SUSPECT, range)
+    }
+
+    fn having(&self, bits: u64, range: AddressRange) -> impl Iterator<Item = ObjectRef> {
+        let mask = bits * (u64::MAX / (COUNT | SUSPECT));
+        self.0.cells(range).iter().enumerate().flat_map(move |(index, cell)| {
+            let mut left = cell.load(Relaxed) & mask;
+            std::iter::from_fn(move || {
+                let place = (left != 0).then(|| left.trailing_zeros() as usize / BITS)?;
+                left &= !((COUNT | SUSPECT) << (place * BITS));
+                ObjectRef::new(range.start + index * SPAN + place * WORD)
+            })
+        })
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    const RANGE: AddressRange = AddressRange::new(Address::new(1 << 20), 4 * SPAN);
+
+    fn word(index: usize) -> ObjectRef {
+        ObjectRef::new(RANGE.start + index * WORD).unwrap()
+    }
+
+    #[test]
+    fn a_count_sticks_and_never_spills_into_its_neighbours() {
+        for (index, shared) in (0..RANGE.len / WORD).zip([false, true].into_iter().cycle()) {
+            let (counts, object) = (Counts::new(&SideTables::new(RANGE)).unwrap(), word(index));
+            assert!(counts.increment(object, shared));
+            assert_eq!((counts.lose(object, shared), counts.get(object)), (Loss::Last, 1));
+            assert!(!counts.increment(object, shared) && !counts.increment(object, shared));
+            assert_eq!(counts.lose(object, shared), Loss::Suspect);
+            assert_eq!(counts.lose(object, shared), Loss::Nothing);
+            (0..40).for_each(|_| _ = counts.increment(object, shared));
+            counts.decrement(object);
+            assert_eq!((counts.lose(object, shared), counts.get(object)), (Loss::Nothing, STUCK));
+            assert!(counts.known(RANGE).eq([object]) && counts.suspects(RANGE).eq([object]));
+            assert!(counts.forget(object));
+            assert_eq!(counts.known(RANGE).count(), 0);
+        }
+    }
+
+    #[test]
+    fn an_object_outside_the_heap_is_never_released() {
+        let (counts, outside) = (Counts::new(&SideTables::new(RANGE)).unwrap(), word(1 << 20));
+        assert!(!counts.increment(outside, true));
+        assert_eq!(counts.lose(outside, true), Loss::Nothing);
+    }
+}

@@ -1,0 +1,194 @@
+//! What mutators tell the next pause, and the tables that they share with it.
+
+use crate::counts::Counts;
+use gleaner_api::sync::Mutex;
+use gleaner_api::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use gleaner_api::sync::atomic::{AtomicU64, AtomicUsize};
+use gleaner_api::{
+    Address, AddressRange, Conservatism, Error, ObjectRef, Slot, SlotRun, VmBinding, WORD,
+};
+use gleaner_heap::{Bitmap, Context};
+
+/// A slot in the heap that was written since the last pause.
+#[derive(Clone, Copy)]
+pub struct Field {
+    pub slot: Address,
+    /// What it referred to at that pause.
+    pub referent: Option<ObjectRef>,
+}
+
+/// The changes to old objects since the last pause.
+#[derive(Default)]
+pub struct Log {
+    pub fields: Vec<Field>,
+    /// Objects that were changed as a whole.
+    pub changed: Vec<ObjectRef>,
+    /// What those referred to before, in slots that are not among `fields`.
+    pub snapshots: Vec<ObjectRef>,
+    /// Objects whose counts a mutator raised from zero.
+    pub adopted: Vec<ObjectRef>,
+    /// Objects that lost their last reference. Each still has it in its count.
+    pub orphans: Vec<ObjectRef>,
+    /// Objects that a mutator made suspects.
+    pub suspects: Vec<ObjectRef>,
+}
+
+impl Log {
+    /// The entries that single stores made. Snapshots are left out, since an early pause would
+    /// only have them taken again.
+    #[inline]
+    pub fn backlog(&self) -> usize {
+        self.fields.len() + self.adopted.len() + self.orphans.len() + self.suspects.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.backlog() == 0 && self.changed.is_empty()
+    }
+
+    fn append(&mut self, other: &mut Self) {
+        self.fields.append(&mut other.fields);
+        self.changed.append(&mut other.changed);
+        self.snapshots.append(&mut other.snapshots);
+        self.adopted.append(&mut other.adopted);
+        self.orphans.append(&mut other.orphans);
+        self.suspects.append(&mut other.suspects);
+    }
+}
+
+/// A bit for each slot, set while the slot is in a log. A clone shares the bits.
+///
+/// Ordering: a thread reads the slot and then claims its bit with release. Every other thread
+/// acquires the bit before it writes the slot, so the winner has read the value of the last pause.
+#[derive(Clone)]
+pub struct Logged {
+    /// The bits of slots at the start of a word, and of those in its middle. Unless slots are
+    /// narrower than a word, both are one table.
+    halves: [Bitmap; 2],
+}
+
+impl Logged {
+    fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
+        let tables = context.memory().tables();
+        let first = Bitmap::new(tables)?;
+        let narrow = SlotRun::<V::Slot>::STRIDE < WORD;
+        let second = if narrow { Bitmap::new(tables)? } else { first.clone() };
+        Ok(Self { halves: [first, second] })
+    }
+
+    /// The bit of `slot`, if it lies in the heap.
+    #[inline(always)]
+    pub fn bit<S: Slot>(&self, slot: S) -> Option<LogBit<'_>> {
+        let address = slot.address();
+        let in_middle = SlotRun::<S>::STRIDE < WORD && !address.get().is_multiple_of(WORD);
+        let word = self.halves[usize::from(in_middle)].word(address)?;
+        Some(LogBit { word, mask: 1 << (address.get() / WORD % 64) })
+    }
+
+    /// Clears the bits of the slots in `range`, which is word-aligned, while the world is stopped.
+    pub fn clear_range(&self, range: AddressRange) {
+        self.halves.iter().for_each(|half| half.clear_range_alone(range));
+    }
+}
+
+/// The bit of one slot.
+#[derive(Clone, Copy)]
+pub struct LogBit<'a> {
+    word: &'a AtomicU64,
+    mask: u64,
+}
+
+impl LogBit<'_> {
+    #[inline(always)]
+    pub fn is_set(self) -> bool {
+        self.word.load(Acquire) & self.mask != 0
+    }
+
+    /// Sets the bit, and says whether this call was the one that set it.
+    #[inline(always)]
+    pub fn claim(self) -> bool {
+        self.word.fetch_or(self.mask, AcqRel) & self.mask == 0
+    }
+
+    /// Clears the bit while the world is stopped.
+    #[inline(always)]
+    pub fn clear(self) {
+        self.word.store(self.word.load(Relaxed) & !self.mask, Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn prefetch(self) {
+        Address::of(self.word).prefetch();
+    }
+}
+
+/// The side tables of the plan. A clone shares them.
+#[derive(Clone)]
+pub struct Books {
+    pub heap: AddressRange,
+    pub counts: Counts,
+    pub logged: Logged,
+    /// The objects that are in a log as a whole, if the binding changes objects.
+    pub changed: Option<Bitmap>,
+}
+
+impl Books {
+    #[inline(always)]
+    pub fn is_changed(&self, object: ObjectRef) -> bool {
+        self.changed.as_ref().is_some_and(|changed| changed.is_set(object.address()))
+    }
+}
+
+/// Whether the references of a binding can be counted. An ambiguous word has no barrier, so a heap
+/// with ambiguous bodies is only ever traced.
+pub const fn is_countable<V: VmBinding>() -> bool {
+    !matches!(V::CONSERVATISM, Conservatism::RootsAndBodies)
+}
+
+/// What barriers share with the collector.
+pub struct Shared {
+    pub books: Books,
+    /// Marks the objects whose slots are counted.
+    pub old: Mutex<Bitmap>,
+    pub log: Mutex<Log>,
+    /// The backlog that `log` has gained since a pause was last asked for. A hint, and so relaxed.
+    backlog: AtomicUsize,
+}
+
+impl Shared {
+    pub fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
+        let (memory, tables) = (context.memory(), context.memory().tables());
+        let books = Books {
+            heap: memory.range(),
+            counts: Counts::new(tables)?,
+            logged: Logged::new(context)?,
+            changed: V::CHANGES_OBJECTS.then(|| Bitmap::new(tables)).transpose()?,
+        };
+        let old =
+            if is_countable::<V>() { memory.live_marks().clone() } else { Bitmap::sparse(tables)? };
+        Ok(Self {
+            books,
+            old: Mutex::new(old),
+            log: Mutex::default(),
+            backlog: AtomicUsize::new(0),
+        })
+    }
+
+    /// Empties a thread's log into the shared one.
+    pub fn submit(&self, local: &mut Log) {
+        self.backlog.fetch_add(local.backlog(), Relaxed);
+        self.log.lock().append(local);
+    }
+
+    pub fn take_log(&self) -> Log {
+        self.forget_backlog();
+        std::mem::take(&mut self.log.lock())
+    }
+
+    pub fn forget_backlog(&self) {
+        self.backlog.store(0, Relaxed);
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.backlog.load(Relaxed)
+    }
+}

@@ -1,0 +1,184 @@
+//! The plan: its space, its options, and which kind of pause answers which call.
+
+use crate::barrier::{Coalesced, CountingBarrier, Discipline};
+use crate::collector::{Collector, Figures, Terms};
+use crate::log::{Shared, is_countable};
+use crate::pacing::Trigger;
+use gleaner_api::sync::atomic::AtomicUsize;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::sync::{Arc, Mutex};
+use gleaner_api::{Budget, Bytes, Cause, Error, Kind, Options, Phase, Stats, VmBinding};
+use gleaner_heap::{
+    Agent, Audit, Context, Effort, InPlace, Movement, Pause, Plan, PlanInfo, RegionSpace, Request,
+    Space,
+};
+use std::marker::PhantomData;
+
+/// The default triggers. Raising them lets more objects die uncounted, and makes pauses longer.
+const COALESCED: Trigger = Trigger { bytes: Bytes::mib(8).0, backlog: 1 << 17 };
+const EAGER: Trigger = Trigger { bytes: Bytes::kib(256).0, backlog: 256 };
+
+/// The decrements of one paced pause, by default. Raising it makes pauses longer.
+const RELEASE_STEP: usize = 1 << 17;
+
+/// One in this many steps of `stress` finishes the release and looks for cycles, and one in its
+/// square traces. The others leave work over, so that the mutator runs in every state.
+const STRESS_PERIOD: usize = 8;
+
+/// Deferred reference counting, with trial deletion for cycles and a trace as the backup.
+///
+/// `D` says when stores are counted, and `S` is the space of ordinary objects. Nothing ever moves.
+///
+/// | option | meaning | default | with [`Eager`](crate::Eager) |
+/// |---|---|---|---|
+/// | `nursery` | bytes allocated between pauses | 8 MiB | 256 KiB |
+/// | `backlog` | logged changes that bring on a pause | 131,072 | 256 |
+/// | `release_step` | decrements in one paced pause | 131,072 | 131,072 |
+pub struct RefCount<D = Coalesced, S = RegionSpace> {
+    space: S,
+    shared: Arc<Shared>,
+    /// Only pauses take this lock.
+    collector: Mutex<Collector>,
+    /// What the last pause left. No other lock is taken while this one is held.
+    figures: Mutex<Figures>,
+    release_step: usize,
+    /// Bytes allocated since the last pause. This and the next steer policy, and so are relaxed.
+    allocated: AtomicUsize,
+    stress_steps: AtomicUsize,
+    discipline: PhantomData<D>,
+}
+
+fn positive(key: &str, value: Option<usize>, default: usize) -> Result<usize, Error> {
+    match value.unwrap_or(default) {
+        0 => Err(Error::bad_option(key, 0, "above zero")),
+        value => Ok(value),
+    }
+}
+
+fn read_trigger(options: &Options, default: Trigger) -> Result<Trigger, Error> {
+    let nursery = options.plan_value::<Bytes>("nursery")?.map(|size| size.0);
+    Ok(Trigger {
+        bytes: positive("nursery", nursery, default.bytes)?,
+        backlog: positive("backlog", options.plan_value("backlog")?, default.backlog)?,
+    })
+}
+
+impl<D: Discipline, S: Space> RefCount<D, S> {
+    /// # Safety
+    /// `pause` belongs to this plan's heap.
+    unsafe fn work<V: VmBinding>(&self, pause: &mut Pause<'_, V>, terms: Terms<'_>) -> Kind {
+        let mut collector = self.collector.lock();
+        // SAFETY: the caller's promise, and this is the plan's only space.
+        let kind = unsafe { collector.collect(pause, &self.space, terms) };
+        *self.figures.lock() = collector.figures();
+        self.allocated.store(0, Relaxed);
+        kind
+    }
+}
+
+// SAFETY: the crate's documentation has the argument, and no object moves.
+unsafe impl<D: Discipline, S: Space> Plan for RefCount<D, S> {
+    const INFO: PlanInfo = if D::IS_EAGER {
+        PlanInfo::new("refcount-eager", "running drop functions promptly", Movement::Never)
+    } else {
+        PlanInfo::new("refcount", "tight heaps and prompt reclamation", Movement::Never)
+    }
+    .with_options(&["nursery", "backlog", "release_step"]);
+
+    type Barrier = CountingBarrier<D>;
+
+    gleaner_heap::allocate_in!(self.space: S);
+
+    fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
+        let options = context.options();
+        let trigger = read_trigger(options, if D::IS_EAGER { EAGER } else { COALESCED })?;
+        let shared = Arc::new(Shared::new(context)?);
+        let collector = Collector::new(context.memory(), &shared, trigger)?;
+        Ok(Self {
+            space: S::new(context.memory(), "counted"),
+            shared,
+            figures: Mutex::new(collector.figures()),
+            collector: Mutex::new(collector),
+            release_step: positive(
+                "release_step",
+                options.plan_value("release_step")?,
+                RELEASE_STEP,
+            )?,
+            allocated: AtomicUsize::new(0),
+            stress_steps: AtomicUsize::new(0),
+            discipline: PhantomData,
+        })
+    }
+
+    fn barrier(&self) -> Self::Barrier {
+        CountingBarrier::new(&self.shared)
+    }
+
+    unsafe fn collect<V: VmBinding>(&self, pause: &mut Pause<'_, V>, request: Request) -> Kind {
+        let terms = match request.cause {
+            _ if request.effort > Effort::Quick || !is_countable::<V>() => Terms::Trace,
+            Cause::Allocation | Cause::OutsideBytes => Terms::Forced,
+            _ => Terms::Asked,
+        };
+        // SAFETY: the caller's promise.
+        unsafe { self.work(pause, terms) }
+    }
+
+    unsafe fn pace<V: VmBinding>(&self, agent: &mut Agent<'_, V, Self>, bytes: usize) {
+        if !is_countable::<V>() {
+            return;
+        }
+        agent.flush();
+        let trigger = self.figures.lock().trigger;
+        let allocated = self.allocated.fetch_add(bytes, Relaxed).saturating_add(bytes);
+        if allocated >= trigger.bytes || self.shared.backlog() >= trigger.backlog {
+            agent.pause(Cause::Pacing, |pause| {
+                let (budget, goal) =
+                    (Budget::work(self.release_step), pause.context().options().pause_goal);
+                let budget = &mut goal.map_or(budget, |goal| budget.within(goal));
+                // SAFETY: the caller's promise.
+                unsafe { self.work(pause, Terms::Paced(budget)) }
+            });
+            // While collection is forbidden, it is no use to ask again at once.
+            self.allocated.store(0, Relaxed);
+            self.shared.forget_backlog();
+        }
+    }
+
+    unsafe fn step<V: VmBinding>(
+        &self,
+        agent: &mut Agent<'_, V, Self>,
+        cause: Cause,
+        budget: &mut Budget,
+    ) {
+        let stress = (cause == Cause::Stress).then(|| self.stress_steps.fetch_add(1, Relaxed) + 1);
+        let is_due = |period: usize| stress.is_some_and(|steps| steps.is_multiple_of(period));
+        if is_due(STRESS_PERIOD * STRESS_PERIOD) || !is_countable::<V>() {
+            agent.collect(Request::new(cause, Effort::Full));
+        } else if is_due(STRESS_PERIOD) {
+            agent.collect(Request::new(cause, Effort::Quick));
+        } else {
+            let is_unlimited = budget.is_unlimited();
+            // SAFETY: the caller's promise.
+            let kind = agent.pause(cause, |pause| unsafe { self.work(pause, Terms::Step(budget)) });
+            if kind.is_some() && is_unlimited && self.figures.lock().suspects > 0 {
+                agent.collect(Request::new(cause, Effort::Full));
+            }
+        }
+    }
+
+    fn phase(&self) -> Phase {
+        if self.figures.lock().is_releasing { Phase::Sweeping } else { Phase::Idle }
+    }
+
+    fn report(&self, stats: &mut Stats) {
+        stats.plan_counters.extend(self.figures.lock().by_name());
+    }
+
+    unsafe fn audit<'a, V: VmBinding>(&'a self, context: &'a Context<V>) -> impl Audit + 'a {
+        // SAFETY: the caller's promise.
+        unsafe { self.collector.lock().audit(context) }
+    }
+}
+
+impl<D: Discipline, S: Space> InPlace for RefCount<D, S> {}
