@@ -2,3 +2,4 @@
 
 #[cfg(loom)]
 pub mod model;
+pub mod workloads;

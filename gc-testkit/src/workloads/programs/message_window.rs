@@ -1,0 +1,33 @@
+//! An array used as a ring of messages. Each new message takes the place of the oldest.
+
+use super::{Hash, Machine, Plan, SplitMix, Stopwatch, blob, emit_sums, rooted_array};
+
+const MESSAGE: u32 = 128;
+
+#[inline(never)]
+pub unsafe fn main<P: Plan>(
+    m: &mut Machine<P>,
+    window: u32,
+    messages: u32,
+    stopwatch: &mut Stopwatch,
+) -> u64 {
+    let (mut random, mut hash) = (SplitMix::default(), Hash::default());
+    let ring = rooted_array(m, window);
+    for place in 0..window as usize {
+        let message = blob(m, MESSAGE, random.draw());
+        m.store(ring.get(), place, message);
+    }
+
+    let steps = (messages - window) as usize;
+    stopwatch.start(steps);
+    for place in (0..window as usize).cycle().take(steps) {
+        hash.emit(m.load(ring.get(), place).word(0));
+        let message = blob(m, MESSAGE, random.draw());
+        m.store(ring.get(), place, message);
+        stopwatch.lap();
+    }
+
+    let ring = m.pop(ring);
+    emit_sums(m, &mut hash, ring, window);
+    hash.0
+}
