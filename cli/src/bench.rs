@@ -1,0 +1,172 @@
+//! `gleaner bench`: a process for each workload, so that none inherits another's warm memory.
+
+use crate::failure::{Failure, Status, note};
+use crate::measure::measure;
+use crate::plans::Choice;
+use crate::table::{self, Align};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use gleaner::Bytes;
+use gleaner_testkit::workloads::Workload;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::Value;
+use std::io::{self, BufRead, BufReader, Write};
+use std::process::{Command, Stdio};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The workload to run [default: all of them]
+    #[arg(ignore_case = true, value_parser = workload_parser())]
+    workload: Option<Workload>,
+    #[command(flatten)]
+    pub plan: Choice,
+    /// Fix the heap at this multiple of the workload's peak live data
+    ///
+    /// max_heap and min_heap in GLEANER_OPTIONS override it.
+    #[arg(long, value_name = "F", default_value_t = 2.5, allow_negative_numbers = true)]
+    #[arg(value_parser = heap_factor)]
+    pub heap_factor: f64,
+    /// Run small versions of the workloads
+    #[arg(long)]
+    pub quick: bool,
+    /// Time each step, of the workloads that have steps: splay, message-window and graph-rewire
+    #[arg(long)]
+    pub latency: bool,
+    /// Print a line of JSON for each workload in place of the table
+    #[arg(long)]
+    json: bool,
+    /// Print the heap's statistics to standard error after each workload
+    #[arg(long)]
+    pub stats: bool,
+}
+
+fn workload_parser() -> impl TypedValueParser<Value = Workload> {
+    PossibleValuesParser::new(Workload::ALL.iter().map(|workload| workload.name()))
+        .try_map(|name| Workload::named(&name).ok_or("there is no such workload"))
+}
+
+fn heap_factor(text: &str) -> Result<f64, &'static str> {
+    let factor = text.trim().parse().ok().filter(|factor| (0.1..=1000.0).contains(factor));
+    factor.ok_or("expected a number from 0.1 to 1000, such as 2.5")
+}
+
+pub fn run(arguments: &Arguments) -> Result<(), Failure> {
+    let fits = |workload: &Workload| workload.has_steps() || !arguments.latency;
+    let all: Vec<Workload> = Workload::ALL.iter().copied().filter(fits).collect();
+    match arguments.workload {
+        Some(workload) if !fits(&workload) => {
+            let names: Vec<&str> = all.iter().map(|workload| workload.name()).collect();
+            let message =
+                format!("{workload} has no steps to time; --latency needs {}", names.join(", "));
+            Err(Failure::new(Status::BadArguments, message))
+        }
+        Some(workload) if arguments.json => {
+            Ok(writeln!(io::stdout(), "{}", measure(workload, arguments)?)?)
+        }
+        Some(workload) => run_each(&[workload], arguments),
+        None => run_each(&all, arguments),
+    }
+}
+
+/// Goes on after a workload fails, unless all the others would fail in the same way.
+fn run_each(workloads: &[Workload], arguments: &Arguments) -> Result<(), Failure> {
+    let style = ProgressStyle::with_template("[{bar:24}] {pos}/{len} {msg}");
+    let progress = ProgressBar::new(workloads.len() as u64)
+        .with_style(style.expect("the template is valid").progress_chars("=> "))
+        .with_finish(ProgressFinish::AndClear);
+    let (mut rows, mut failures) = (Vec::new(), Vec::new());
+    for (done, &workload) in workloads.iter().enumerate() {
+        let title = format!("{workload} on {}", arguments.plan.name());
+        if progress.is_hidden() && !arguments.json {
+            note(&format!("[{}/{}] {title}", done + 1, workloads.len()));
+        }
+        progress.set_message(title);
+        let outcome = run_child(workload, arguments, &progress)?;
+        match &outcome {
+            Ok(figures) if arguments.json => {
+                progress.suspend(|| writeln!(io::stdout(), "{figures}"))?;
+            }
+            Ok(_) => {}
+            Err(status @ Status::BadArguments) => {
+                return Err(Failure { status: *status, message: None });
+            }
+            Err(status) => failures.push(*status),
+        }
+        rows.push(row(workload, &outcome));
+        progress.inc(1);
+    }
+    drop(progress);
+
+    if !arguments.json {
+        let columns = if arguments.latency { &COLUMNS } else { &COLUMNS[..COLUMNS.len() - 2] };
+        table::print(columns, &rows)?;
+    }
+    failures.into_iter().min().map_or(Ok(()), |status| Err(Failure { status, message: None }))
+}
+
+/// Measures `workload` in a new process, which explains its own failures on standard error.
+fn run_child(
+    workload: Workload,
+    arguments: &Arguments,
+    progress: &ProgressBar,
+) -> io::Result<Result<Value, Status>> {
+    let Arguments { plan, heap_factor, quick, latency, stats, .. } = arguments;
+    let flags = [("--quick", quick), ("--latency", latency), ("--stats", stats)];
+    let mut child = Command::new(std::env::current_exe()?)
+        .args(["bench", workload.name(), "--json", "--plan", &plan.name()])
+        .arg(format!("--heap-factor={heap_factor}"))
+        .args(flags.iter().filter(|&&(_, &is_set)| is_set).map(|(flag, _)| flag))
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()?;
+    // Standard output is one line, so its pipe cannot fill while this reads the other.
+    let errors = BufReader::new(child.stderr.take().expect("it was piped"));
+    for line in errors.split(b'\n').map_while(Result::ok) {
+        progress.suspend(|| note(&String::from_utf8_lossy(&line)));
+    }
+    let output = child.wait_with_output()?;
+    if output.status.success() {
+        return Ok(Ok(serde_json::from_slice(&output.stdout)?));
+    }
+    if output.status.code().is_none() {
+        progress.suspend(|| note(&format!("error: {workload} ended with {}", output.status)));
+    }
+    Ok(Err(Status::of_child(output.status.code())))
+}
+
+/// The last two are for `--latency`.
+const COLUMNS: [(&str, Align); 9] = [
+    ("workload", Align::Left),
+    ("result", Align::Left),
+    ("wall ms", Align::Right),
+    ("cpu ms", Align::Right),
+    ("heap", Align::Right),
+    ("peak RSS", Align::Right),
+    ("collections", Align::Right),
+    ("p99.9 step µs", Align::Right),
+    ("worst step µs", Align::Right),
+];
+
+fn row(workload: Workload, outcome: &Result<Value, Status>) -> Vec<String> {
+    let result = match outcome {
+        Ok(_) => "ok",
+        Err(Status::WrongResult) => "wrong checksum",
+        Err(Status::OutOfMemory) => "out of memory",
+        Err(_) => "failed",
+    };
+    let mut cells = vec![workload.to_string(), result.into()];
+    if let Ok(figures) = outcome {
+        let time = |key: &str| figures[key].as_f64().map(|time| format!("{time:.1}"));
+        let size = |key: &str| figures[key].as_u64().map(|size| Bytes(size as usize).to_string());
+        let numbers = [
+            time("wall_ms"),
+            time("cpu_ms"),
+            size("heap_bytes"),
+            size("peak_rss_bytes"),
+            Some(figures["collections"].to_string()),
+            time("step_p999_us"),
+            time("step_max_us"),
+        ];
+        cells.extend(numbers.into_iter().flatten());
+    }
+    cells
+}

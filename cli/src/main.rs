@@ -1,0 +1,35 @@
+//! The `gleaner` command.
+
+mod bench;
+mod failure;
+mod measure;
+mod plans;
+mod table;
+
+use clap::Parser;
+use std::process::ExitCode;
+
+const ENVIRONMENT: &str = "\
+GLEANER_OPTIONS sets the heap's options, for example GLEANER_OPTIONS=workers=0,log=on.
+
+Exit status: 0 success, 1 wrong result, 2 bad arguments or options, 3 out of memory, \
+4 any other failure.";
+
+/// Lists, measures and stress-tests Gleaner's garbage collectors.
+#[derive(Parser)]
+#[command(name = "gleaner", version, after_help = ENVIRONMENT)]
+enum Command {
+    /// List the plans, with what each is good for
+    Plans,
+    /// Run one workload or all, each in a fresh process, and check the results
+    #[command(after_help = ENVIRONMENT)]
+    Bench(bench::Arguments),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Plans => plans::list(),
+        Command::Bench(arguments) => bench::run(&arguments),
+    };
+    outcome.map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,43 @@
+//! `gleaner plans`, and the `--plan` argument of the other commands.
+
+use crate::failure::Failure;
+use crate::table::{self, Align};
+use clap::builder::PossibleValuesParser;
+use gleaner::{Movement, PLANS, PlanInfo};
+
+/// The plan of lowest precedence, which is the one that a runtime gets if it names none.
+const DEFAULT: &str = PLANS.last().expect("enable the feature of at least one plan").name;
+
+#[derive(clap::Args)]
+pub struct Choice {
+    /// The collector to use
+    #[arg(
+        long = "plan",
+        value_name = "PLAN",
+        default_value = DEFAULT,
+        ignore_case = true,
+        value_parser = PossibleValuesParser::new(PLANS.iter().rev().map(|plan| plan.name)),
+    )]
+    name: String,
+}
+
+impl Choice {
+    pub fn name(&self) -> String {
+        self.name.to_ascii_lowercase()
+    }
+}
+
+pub fn list() -> Result<(), Failure> {
+    let row = |plan: &PlanInfo| {
+        let moves = match plan.movement {
+            Movement::Never => "never",
+            Movement::UnlessPinned => "unless pinned",
+            Movement::Always => "yes",
+        };
+        let default = if plan.name == DEFAULT { " (default)" } else { "" };
+        vec![plan.name.into(), moves.into(), format!("{}{default}", plan.summary)]
+    };
+    let rows: Vec<Vec<String>> = PLANS.iter().rev().map(row).collect();
+    let columns = ["plan", "moves objects", "good for"].map(|heading| (heading, Align::Left));
+    Ok(table::print(&columns, &rows)?)
+}
