@@ -170,6 +170,12 @@ impl<V: VmBinding, P: Plan> Heap<V, P> {
         self.context().run_drops()
     }
 
+    /// Starts the workers now, on this thread, and not before the first pause that wants them.
+    /// They inherit its signal mask.
+    pub fn start_workers(&self) {
+        self.context().workers.hire();
+    }
+
     /// Returns every free block to the system at once. Collect first to make the most of it.
     pub fn release_memory(&self) {
         self.context().memory().shrink_to(0, &mut Budget::unlimited());

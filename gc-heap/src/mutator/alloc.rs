@@ -193,6 +193,48 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         }
     }
 
+    /// As [`alloc`](Self::alloc), but gives `None` where that would collect, and does no collector
+    /// work. It is never a safepoint, so a runtime can prepare for one before it calls `alloc`.
+    ///
+    /// # Safety
+    /// As for `alloc`.
+    #[inline(always)]
+    pub unsafe fn try_alloc(&mut self, layout: Layout) -> Option<ObjectRef> {
+        self.bump(layout, Fill::Zero).or_else(|| self.alloc_within_threshold(layout, Fill::Zero))
+    }
+
+    /// As [`try_alloc`](Self::try_alloc), with arbitrary contents.
+    ///
+    /// # Safety
+    /// As for [`alloc_uninit`](Self::alloc_uninit).
+    #[inline(always)]
+    pub unsafe fn try_alloc_uninit(&mut self, layout: Layout) -> Option<ObjectRef> {
+        self.bump(layout, Fill::Nothing)
+            .or_else(|| self.alloc_within_threshold(layout, Fill::Nothing))
+    }
+
+    /// As [`alloc_uninit`](Self::alloc_uninit), but only from this thread's own buffers. It takes
+    /// no lock and makes no call.
+    ///
+    /// # Safety
+    /// As for `alloc_uninit`.
+    #[inline(always)]
+    pub unsafe fn alloc_from_buffer(&mut self, layout: Layout) -> Option<ObjectRef> {
+        self.bump(layout, Fill::Nothing)
+    }
+
+    #[inline(never)]
+    fn alloc_within_threshold(&mut self, layout: Layout, fill: Fill) -> Option<ObjectRef> {
+        if self.stressor.left == 1 {
+            return None;
+        }
+        let core = self.heap.core();
+        let place = self.state.place(core, layout, Placement::Ordinary, Quota::Threshold)?;
+        self.state.counted.objects += usize::from(core.context.options().count_objects);
+        self.stressor.count_allocation();
+        Some(self.hatch(place, fill))
+    }
+
     #[cold]
     #[inline(never)]
     fn alloc_on_credit(&mut self, layout: Layout, fill: Fill) -> Result<ObjectRef, OutOfMemory> {
