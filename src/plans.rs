@@ -4,6 +4,10 @@ use crate::{Error, Plan, PlanInfo};
 
 #[cfg(feature = "refcount")]
 pub use gleaner_refcount::{Coalesced, Discipline, Eager};
+pub use gleaner_heap::{FreeListSpace, RegionSpace};
+
+#[cfg(any(feature = "generational", feature = "sticky"))]
+pub use gleaner_gen::{CardTable, FieldLog, ObjectLog, OldToYoung, Remembered, RememberedSet};
 
 /// Work that is generic over the plan, for [`with_plan`].
 pub trait PlanVisitor {
@@ -53,4 +57,7 @@ plans! {
     feature = "markcompact" => gleaner_marksweep::MarkCompact,
     feature = "marksweep" => gleaner_marksweep::MarkSweep,
     feature = "immix" => gleaner_marksweep::Immix,
+    feature = "semispace" => gleaner_gen::Semispace,
+    feature = "sticky" => gleaner_gen::Sticky,
+    feature = "generational" => gleaner_gen::Generational,
 }

@@ -254,6 +254,7 @@ impl<'a, V: VmBinding, P: Plan> Halt<'a, V, P> {
             let kind = unsafe { plan.collect(pause, request) };
             if kind.is_full() {
                 context.resize(context.held().bytes, request.pending, request.cause);
+                plan.resized(context);
                 let all = &mut Budget::unlimited();
                 if request.cause == Cause::Explicit {
                     let keep = context.memory().allowance(Quota::Threshold).min(context.capacity());

@@ -196,13 +196,15 @@ impl<'a, V: VmBinding> Pause<'a, V> {
     ///
     /// # Safety
     /// `spaces` are all of the plan's spaces, and no cycle is under way.
-    pub unsafe fn mark_and_sweep(&mut self, spaces: &[&dyn Sweep]) {
+    pub unsafe fn mark_and_sweep(&mut self, spaces: &[&dyn Sweep]) -> Tally {
         self.begin_marking();
         // SAFETY: the caller's promise, and the next bitmap starts clear.
         unsafe {
-            self.trace(Scope::All, Mark::new(self.context.memory().next_marks()), |_| {});
+            let tally =
+                self.trace(Scope::All, Mark::new(self.context.memory().next_marks()), |_| {});
             self.finish_marking(spaces);
             self.sweep(spaces);
+            tally
         }
     }
 
@@ -218,7 +220,7 @@ impl<'a, V: VmBinding> Pause<'a, V> {
         to: &S,
         claims: &Claims,
         spaces: &[&dyn Sweep],
-    ) {
+    ) -> Tally {
         if condemned.is_empty() {
             // SAFETY: the caller's promise.
             return unsafe { self.mark_and_sweep(spaces) };
@@ -229,13 +231,14 @@ impl<'a, V: VmBinding> Pause<'a, V> {
         let policy = Evacuate::new(memory, memory.next_marks(), claims, IntoSpace::new(to));
         // SAFETY: the caller's promise, and the next bitmap starts clear.
         unsafe {
-            self.trace(Scope::All, policy, |_| {});
+            let tally = self.trace(Scope::All, policy, |_| {});
             for block in condemned {
                 memory.info(block.start()).set_fate(Fate::Stay, 0);
                 claims.reset(block.range());
             }
             self.finish_marking(spaces);
             self.sweep(spaces);
+            tally
         }
     }
 

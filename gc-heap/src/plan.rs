@@ -139,6 +139,11 @@ pub unsafe trait Plan: Sized + Send + Sync + 'static {
     /// and agents that the other unsafe methods get.
     unsafe fn collect<V: VmBinding>(&self, pause: &mut Pause<'_, V>, request: Request) -> Kind;
 
+    /// Called at the end of a full collection's pause, once the heap has its new size.
+    fn resized<V: VmBinding>(&self, context: &Context<V>) {
+        let _ = context;
+    }
+
     /// Called at a safepoint after a mutator has allocated about `bytes`, so that it can pay for
     /// them with work. It is not called in manual mode.
     ///

@@ -25,6 +25,12 @@ pub unsafe trait Destination: Send {
         let _ = (holder, slot, target);
     }
 
+    /// Told of each object that is marked where it is, with its footprint.
+    #[inline(always)]
+    fn stayed(&mut self, object: ObjectRef, size: usize) {
+        let _ = (object, size);
+    }
+
     /// The same destination, for another worker.
     fn fork(&self) -> Self;
 }
@@ -140,6 +146,11 @@ impl<'a, D: Destination> Evacuate<'a, D> {
         let (blocks, claims) = (memory.block_table().clone(), claims.clone());
         Self { mark: Mark::new(marks), blocks, claims, destination, memory }
     }
+
+    /// This worker's destination.
+    pub fn destination(&mut self) -> &mut D {
+        &mut self.destination
+    }
 }
 
 // SAFETY: `Mark` or the forwarding claim picks one first visit, and a copy is whole before it is seen.
@@ -165,7 +176,7 @@ unsafe impl<D: Destination> Policy<'_> for Evacuate<'_, D> {
         object: ObjectRef,
     ) -> Visit {
         // SAFETY: the caller promised an object in the heap, which is whole until it is forwarded.
-        unsafe {
+        let visit = unsafe {
             let info = self.blocks.get_unchecked(object.address());
             match info.fate() {
                 Fate::Leave => forward::<SHARED>(&self.claims, self.mark.bitmap(), object, || {
@@ -182,7 +193,13 @@ unsafe impl<D: Destination> Policy<'_> for Evacuate<'_, D> {
                 Fate::Stay => self.mark.visit::<V, SHARED>(vm, object),
                 Fate::Arrived => Visit::Again(object),
             }
+        };
+        if let Visit::First(now, size) = visit
+            && now == object
+        {
+            self.destination.stayed(object, size);
         }
+        visit
     }
 
     unsafe fn survivor(&self, object: ObjectRef) -> Option<ObjectRef> {

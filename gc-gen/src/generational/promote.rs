@@ -1,0 +1,141 @@
+//! Where the survivors of a minor collection go.
+
+use super::tuning::MAX_AGE;
+use crate::barrier::{OldToYoung, RememberedSet};
+use gleaner_api::sync::Mutex;
+use gleaner_api::{Address, AddressRange, Barrier, ObjectRef};
+use gleaner_heap::{
+    Allocator, Birth, BlockInfo, BumpAllocator, BumpSpace, Census, Destination, Fate, Grant,
+    IntoSpace, Memory, Quota, Space, marked_len,
+};
+
+/// Where the workers of one minor collection put the survivors.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Survivors {
+    /// Bytes copied, by the age that they had.
+    pub by_age: [usize; MAX_AGE + 1],
+    /// What stays young, by the age that it has now.
+    pub kept: [usize; MAX_AGE + 1],
+    pub kept_objects: usize,
+    /// Whether an object found no room.
+    pub failed: bool,
+}
+
+impl Survivors {
+    pub fn aged(&self) -> Census {
+        Census { objects: self.kept_objects, bytes: self.kept.iter().sum() }
+    }
+}
+
+/// What the workers of one minor collection share.
+pub(super) struct Minor<'a, M> {
+    pub memory: &'a Memory,
+    pub mature: &'a M,
+    /// One space for each age from 1 on, so that a block holds one age.
+    pub to_spaces: &'a [BumpSpace; MAX_AGE],
+    /// The most that the survivor space may hold.
+    pub capacity: usize,
+    pub threshold: usize,
+    pub total: Mutex<Survivors>,
+}
+
+/// Copies an object into the survivor space, or promotes it if it is old enough or that is full.
+pub(super) struct Promote<'a, M: Space, R: RememberedSet> {
+    minor: &'a Minor<'a, M>,
+    /// Objects below this age stay young. It drops to 0 once the survivor space is full.
+    threshold: usize,
+    mature: IntoSpace<'a, M>,
+    young: [BumpAllocator; MAX_AGE],
+    barrier: OldToYoung<R>,
+    survivors: Survivors,
+    /// Whether the slots being scanned are known to stay slots, and come without their holders.
+    pub scans_logged_slots: bool,
+}
+
+impl<'a, M: Space, R: RememberedSet> Promote<'a, M, R> {
+    pub fn new(minor: &'a Minor<'a, M>, barrier: OldToYoung<R>) -> Self {
+        let (young, survivors, scans_logged_slots) = Default::default();
+        let (threshold, mature) = (minor.threshold, IntoSpace::new(minor.mature));
+        Self { minor, threshold, mature, young, barrier, survivors, scans_logged_slots }
+    }
+
+    #[cold]
+    fn refill_young(&mut self, size: usize, age: usize) -> Option<Address> {
+        let Minor { memory, to_spaces, capacity, .. } = self.minor;
+        let has_room = to_spaces.iter().map(BumpSpace::occupied).sum::<usize>() < *capacity;
+        let grant = Grant { quota: Quota::Limit, birth: Birth::Unmarked };
+        // SAFETY: the object is small, and each allocator goes with the space of its age.
+        let address = has_room
+            .then(|| unsafe { to_spaces[age].refill(&mut self.young[age], size, grant) })
+            .flatten();
+        match address {
+            Some(address) => memory.info(address).set_fate(Fate::Arrived, age + 1),
+            None => self.threshold = 0,
+        }
+        address
+    }
+}
+
+// SAFETY: a young copy lies in a block that has arrived, and an old one is born marked.
+unsafe impl<M: Space, R: RememberedSet> Destination for Promote<'_, M, R> {
+    #[inline(always)]
+    fn alloc(&mut self, size: usize, age: usize) -> Option<Address> {
+        let age = age & MAX_AGE;
+        self.survivors.by_age[age] += size;
+        if age < self.threshold
+            && let Some(address) =
+                self.young[age].alloc(size).or_else(|| self.refill_young(size, age))
+        {
+            self.survivors.kept[age + 1] += size;
+            self.survivors.kept_objects += 1;
+            return Some(address);
+        }
+        let address = self.mature.alloc(size, age);
+        if address.is_none() {
+            self.survivors.failed = true;
+        }
+        address
+    }
+
+    /// Keeps the invariant `remembered` for targets that may stay young.
+    #[inline(always)]
+    fn note(&mut self, holder: ObjectRef, slot: Address, target: &BlockInfo) {
+        let threshold = self.minor.threshold;
+        if threshold == 0 || !(self.scans_logged_slots || self.barrier.is_old(holder)) {
+            return;
+        }
+        match target.fate() {
+            Fate::Stay => {}
+            Fate::Leave if target.age() >= threshold => {}
+            _ if self.scans_logged_slots => self.barrier.remember_slot(holder, slot),
+            _ => self.barrier.remember_part(holder, slot),
+        }
+    }
+
+    /// An object that becomes old during a marking must survive it, like one that is copied.
+    fn stayed(&mut self, object: ObjectRef, size: usize) {
+        if self.minor.memory.is_marking() {
+            self.minor
+                .memory
+                .next_marks()
+                .set_range(AddressRange::new(object.address(), marked_len(size)));
+        }
+    }
+
+    fn fork(&self) -> Self {
+        Self::new(self.minor, self.barrier.fork())
+    }
+}
+
+impl<M: Space, R: RememberedSet> Drop for Promote<'_, M, R> {
+    fn drop(&mut self) {
+        self.barrier.flush();
+        let total = &mut *self.minor.total.lock();
+        for age in 0..=MAX_AGE {
+            total.by_age[age] += self.survivors.by_age[age];
+            total.kept[age] += self.survivors.kept[age];
+        }
+        total.kept_objects += self.survivors.kept_objects;
+        total.failed |= self.survivors.failed;
+    }
+}

@@ -1,0 +1,14 @@
+//! Plans that copy or that collect young objects apart, and the barriers that they need.
+//!
+//! An object is *old* if it is marked in the live bitmap, and otherwise *young*.
+
+mod barrier;
+mod generational;
+mod semispace;
+mod sticky;
+mod young;
+
+pub use barrier::{CardTable, FieldLog, ObjectLog, OldToYoung, Remembered, RememberedSet};
+pub use generational::{Generational, Pauses, Tenure};
+pub use semispace::Semispace;
+pub use sticky::Sticky;

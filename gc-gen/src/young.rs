@@ -1,0 +1,178 @@
+//! What every generational plan needs for a minor collection: its extra roots, and its accounts.
+
+use crate::barrier::{OldToYoung, Remembered, RememberedSet, Shared};
+use gleaner_api::sync::{Arc, Mutex};
+use gleaner_api::{Address, AddressRange, Barrier, Error, Generations, ObjectRef, Slot, VmBinding};
+use gleaner_heap::{Audit, Bitmap, Census, Context, Memory, Policy, Rule, SerialTracer};
+use std::collections::{BTreeMap, HashSet};
+
+/// How far ahead of the entry being scanned its memory is fetched.
+const PREFETCH: usize = 16;
+
+/// A heap's remembered set.
+pub(crate) struct Remembering<R>(Arc<Shared<R>>);
+
+impl<R: RememberedSet> Remembering<R> {
+    pub fn new(memory: &Memory) -> Result<Self, Error> {
+        let (set, old) = (R::new(memory.tables())?, Mutex::new(memory.live_marks().clone()));
+        Ok(Self(Arc::new(Shared { set, old })))
+    }
+
+    pub fn barrier(&self) -> OldToYoung<R> {
+        OldToYoung::sharing(&self.0)
+    }
+
+    /// Empties the set, as a full collection begins.
+    pub fn forget(&self, memory: &Memory) {
+        self.0.set.take(memory.extent());
+    }
+
+    /// Points the barriers at the live bitmap, after a marking of the whole heap replaced it.
+    pub fn follow(&self, memory: &Memory) {
+        *self.0.old.lock() = memory.live_marks().clone();
+    }
+
+    /// Empties the set into roots for a minor collection.
+    ///
+    /// # Safety
+    /// The world is stopped, and the collection has copied nothing yet.
+    pub unsafe fn take<V: VmBinding>(&self, context: &Context<V>) -> OldRoots {
+        let memory = context.memory();
+        let remembered = self.0.set.take(memory.extent());
+        let len = remembered.len();
+        let Remembered { slots, mut parts, cards } = remembered;
+        for (index, &(first, card)) in cards.iter().enumerate() {
+            cards.get(index + PREFETCH).inspect(|(ahead, _)| ahead.prefetch());
+            if let Some(large) = memory.large_object_at(card.start) {
+                parts.push((large, card));
+            } else {
+                // SAFETY: the card starts from an old object, and no allocator has a block.
+                let objects = unsafe {
+                    memory.marked_objects(context.vm(), AddressRange::between(first, card.end()))
+                };
+                parts.extend(objects.map(|(object, _)| (object, card)));
+            }
+        }
+        // Brings the parts of each object together, so that it is asked for its slots only once.
+        parts.sort_unstable_by_key(|&(holder, part)| (holder, part.start));
+        OldRoots { len, slots, parts }
+    }
+
+    /// The verifier's check of the invariant `remembered`.
+    ///
+    /// # Safety
+    /// The world is stopped, outside a collection.
+    pub unsafe fn audit<V: VmBinding>(&self, context: &Context<V>) -> impl Audit + use<R, V> {
+        // SAFETY: the caller's promise.
+        let OldRoots { slots, parts, .. } = unsafe { self.take(context) };
+        let slots: HashSet<Address> = slots.into_iter().flatten().collect();
+        let mut barrier = self.barrier();
+        slots.iter().for_each(|&slot| barrier.remember_slot(stand_in(slot), slot));
+        parts.iter().for_each(|&(holder, part)| {
+            barrier.remember_part(holder, part.start.max(holder.address()))
+        });
+        barrier.flush();
+        let parts = parts.into_iter().map(|(holder, part)| ((holder, part.start), part)).collect();
+        IsRemembered { old: context.memory().live_marks().clone(), slots, parts }
+    }
+}
+
+/// A slot that was logged by itself has no known holder, and needs none.
+fn stand_in(slot: Address) -> ObjectRef {
+    ObjectRef::new(slot).expect("a slot is not at address zero")
+}
+
+/// The places in old objects that may refer to young ones.
+pub(crate) struct OldRoots {
+    /// How many entries the set had.
+    pub len: usize,
+    slots: Vec<Vec<Address>>,
+    parts: Vec<(ObjectRef, AddressRange)>,
+}
+
+impl OldRoots {
+    /// Scans the slots that were remembered by themselves.
+    pub fn scan_slots<'a, V: VmBinding, P: Policy<'a>>(&self, tracer: &mut SerialTracer<'a, V, P>) {
+        for batch in &self.slots {
+            for (index, &slot) in batch.iter().enumerate() {
+                batch.get(index + PREFETCH).inspect(|ahead| ahead.prefetch());
+                // SAFETY: the slot is in an old object, which stays until a full collection.
+                unsafe { tracer.scan_slot(stand_in(slot), Slot::at(slot)) };
+            }
+        }
+    }
+
+    /// Scans the parts of objects.
+    pub fn scan_parts<'a, V: VmBinding, P: Policy<'a>>(&self, tracer: &mut SerialTracer<'a, V, P>) {
+        let (mut ranges, mut next) = (Vec::new(), 0);
+        for group in self.parts.chunk_by(|a, b| a.0 == b.0) {
+            next += group.len();
+            self.parts.get(next + PREFETCH).inspect(|(ahead, _)| ahead.address().prefetch());
+            ranges.clear();
+            ranges.extend(group.iter().map(|&(_, part)| part));
+            // SAFETY: the holder is old, so it is initialised and stays.
+            unsafe { tracer.scan_parts(group[0].0, &ranges) };
+        }
+    }
+}
+
+struct IsRemembered {
+    old: Bitmap,
+    slots: HashSet<Address>,
+    parts: BTreeMap<(ObjectRef, Address), AddressRange>,
+}
+
+impl Audit for IsRemembered {
+    fn reference(
+        &mut self,
+        holder: ObjectRef,
+        slot: Address,
+        target: ObjectRef,
+    ) -> Result<(), Rule> {
+        if !(self.old.is_set(holder.address()) && self.old.is_clear(target.address())) {
+            return Ok(());
+        }
+        let inside = self.old.range().contains(slot);
+        let last = if inside { slot } else { Address::new(usize::MAX) };
+        let nearest = self.parts.range((holder, Address::default())..=(holder, last)).next_back();
+        let covered = nearest.is_some_and(|(_, part)| !inside || part.contains(slot));
+        if covered || self.slots.contains(&slot) { Ok(()) } else { Err(Rule::Remembered) }
+    }
+}
+
+/// Keeps count of what is young.
+#[derive(Default)]
+pub(crate) struct Accounts {
+    pub figures: Generations,
+    /// What had been allocated when the last collection ended.
+    allocated: Census,
+    /// What it left young.
+    aged: Census,
+}
+
+impl Accounts {
+    /// What is young now.
+    pub fn young<V: VmBinding>(&self, context: &Context<V>) -> Census {
+        context.allocated() - self.allocated + self.aged
+    }
+
+    /// Records that every object is old.
+    pub fn reset<V: VmBinding>(&mut self, context: &Context<V>) {
+        (self.allocated, self.aged) = (context.allocated(), Census::default());
+    }
+
+    /// Records a minor collection of `young`, which `survived` outlived and `aged` left still young.
+    /// The caller tells the context what was freed.
+    pub fn record<V: VmBinding>(
+        &mut self,
+        context: &Context<V>,
+        young: Census,
+        survived: Census,
+        aged: Census,
+    ) {
+        (self.allocated, self.aged) = (context.allocated(), aged);
+        self.figures.examined_bytes.0 += young.bytes;
+        self.figures.survived_bytes.0 += survived.bytes;
+        self.figures.promoted_bytes.0 += survived.bytes - aged.bytes;
+    }
+}
