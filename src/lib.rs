@@ -27,10 +27,10 @@ pub mod extend {
     pub use gleaner_heap::{
         Agent, Allocator, Audit, Birth, Bitmap, Block, BlockInfo, Buffer, BumpAllocator, BumpSpace,
         Cell, Census, Claim, Claims, Colours, Context, Destination, Edge, Evacuate, Fate,
-        FreeListAllocator, FreeListSpace, Grant, Hold, IntoSpace, MAX_SMALL, Mark, Memory, Owner,
-        PAGE, POISON, Packet, ParallelTracer, Pause, Permit, Policy, Quota, Reach, RegionAllocator,
-        RegionSpace, Request, RootFn, SWEEP_COST, Scope, SerialTracer, SideTables, SlotEdge, Space,
-        Summary, Sweep, Table, TablePass, Tally, Tidiness, Visit, World, allocate_in,
-        last_level_cache, marked_len,
+        FreeListAllocator, FreeListSpace, Grant, Hold, IntoSpace, MAX_SMALL, Mark, Memory,
+        ObjectSet, Owner, PAGE, POISON, Packet, ParallelTracer, Pause, Permit, Policy, Quota,
+        Reach, RegionAllocator, RegionSpace, Request, RootFn, SLICE, SWEEP_COST, Scope,
+        SerialTracer, SideTables, SlotEdge, Space, Summary, Sweep, Table, TablePass, Tally,
+        Tidiness, Visit, World, allocate_in, last_level_cache, marked_len,
     };
 }

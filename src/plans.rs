@@ -2,12 +2,17 @@
 
 use crate::{Error, Plan, PlanInfo};
 
+pub use gleaner_heap::{FreeListSpace, RegionSpace};
 #[cfg(feature = "refcount")]
 pub use gleaner_refcount::{Coalesced, Discipline, Eager};
-pub use gleaner_heap::{FreeListSpace, RegionSpace};
 
-#[cfg(any(feature = "generational", feature = "sticky"))]
+#[cfg(any(feature = "generational", feature = "sticky", feature = "gen-concurrent"))]
 pub use gleaner_gen::{CardTable, FieldLog, ObjectLog, OldToYoung, Remembered, RememberedSet};
+
+#[cfg(any(feature = "incremental", feature = "concurrent", feature = "gen-concurrent"))]
+pub use gleaner_tricolor::{
+    Dijkstra, MarkingBarrier, Shader, Shading, SnapshotBarrier, Steele, Yuasa,
+};
 
 /// Work that is generic over the plan, for [`with_plan`].
 pub trait PlanVisitor {
@@ -57,6 +62,9 @@ plans! {
     feature = "markcompact" => gleaner_marksweep::MarkCompact,
     feature = "marksweep" => gleaner_marksweep::MarkSweep,
     feature = "immix" => gleaner_marksweep::Immix,
+    feature = "incremental" => gleaner_tricolor::Incremental,
+    feature = "concurrent" => gleaner_concurrent::Concurrent,
+    feature = "gen-concurrent" => gleaner_concurrent::GenConcurrent,
     feature = "semispace" => gleaner_gen::Semispace,
     feature = "sticky" => gleaner_gen::Sticky,
     feature = "generational" => gleaner_gen::Generational,

@@ -99,6 +99,11 @@ impl<'a, V: VmBinding, P: Plan> Agent<'a, V, P> {
         self.core.safepoint.flag().load(Relaxed)
     }
 
+    /// Whether collection is forbidden at this moment.
+    pub fn is_vetoed(&self) -> bool {
+        self.core.safepoint.is_vetoed()
+    }
+
     /// Stops for a pause that another thread has requested, if there is one.
     #[inline(never)]
     pub fn poll(&mut self) {

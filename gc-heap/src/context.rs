@@ -3,13 +3,12 @@
 use crate::crew::Crew;
 use crate::ledger::{Counters, Ledger};
 use crate::lock::PoliteLock;
-use crate::memory::Memory;
+use crate::memory::{Memory, ObjectSet};
 use crate::os;
 use crate::plan::PlanInfo;
 use crate::sizing::{self, Sizing};
 use crate::space::{BumpSpace, FreeListSpace, LargeSpace, Space, Sweep};
 use crate::tables::{Registry, Tables};
-use crate::trace::Overflow;
 use gleaner_api::sync::atomic::AtomicBool;
 use gleaner_api::sync::atomic::Ordering::Relaxed;
 use gleaner_api::sync::{Arc, Mutex};
@@ -54,7 +53,8 @@ pub struct Context<V: VmBinding> {
     pub(crate) fixed: FreeListSpace,
     pub(crate) immortal: BumpSpace,
     pub(crate) large: LargeSpace,
-    pub(crate) overflow: Overflow,
+    /// Claimed objects that no mark stack had room for: in a pause, and in a concurrent marking.
+    pub(crate) overflow: [ObjectSet; 2],
     pub(crate) tables: Arc<Tables>,
     pub(crate) tasks: Arc<Tasks<V>>,
     pub(crate) workers: Crew,
@@ -78,7 +78,7 @@ impl<V: VmBinding> Context<V> {
             fixed: FreeListSpace::new(&memory, "fixed"),
             immortal: BumpSpace::new(&memory, "immortal"),
             large: LargeSpace::new(&memory),
-            overflow: Overflow::new(memory.tables())?,
+            overflow: [ObjectSet::new(memory.tables())?, ObjectSet::new(memory.tables())?],
             tables: Arc::default(),
             tasks: Arc::default(),
             workers: Crew::new("gleaner-work", workers),
@@ -158,6 +158,27 @@ impl<V: VmBinding> Context<V> {
             self.memory.finish_sweeping();
         }
         Progress::done_if(done)
+    }
+
+    /// What handles, tasks and the values of ephemerons refer to, for a plan's audit.
+    ///
+    /// # Safety
+    /// The world is stopped.
+    pub unsafe fn table_roots(&self) -> Vec<ObjectRef> {
+        let mut roots = Vec::new();
+        for (_, task) in self.tasks.lock().iter_mut() {
+            // SAFETY: the caller's promise, and no root is changed.
+            unsafe {
+                self.visit_roots_of(task, None, World::Stopped, &mut |object, _| {
+                    roots.push(object);
+                    object
+                });
+            }
+        }
+        let entries = &mut *self.tables.lock();
+        roots.extend(entries.handles.iter_mut().map(|(_, object)| *object));
+        roots.extend(entries.links.iter_mut().filter_map(|(_, link)| link.referent));
+        roots
     }
 
     pub(crate) fn want_workers(&self) {

@@ -32,8 +32,8 @@ pub use gleaner_api as api;
 pub use heap::{Heap, NoCollection};
 pub use ledger::Census;
 pub use memory::{
-    Birth, Bitmap, Block, BlockInfo, Cell, Claim, Claims, Colours, Fate, MAX_SMALL, Memory, Owner,
-    PAGE, POISON, Quota, SideTables, Summary, Table, marked_len,
+    Birth, Bitmap, Block, BlockInfo, Cell, Claim, Claims, Colours, Fate, MAX_SMALL, Memory,
+    ObjectSet, Owner, PAGE, POISON, Quota, SideTables, Summary, Table, marked_len,
 };
 pub use mutator::{
     Ephemeron, Finalizable, Fork, HandleScope, Interner, Local, Mutator, OutsideBytes, Persistent,
@@ -49,7 +49,7 @@ pub use space::{
 };
 pub use tables::{DropFn, TablePass};
 pub use trace::{
-    Destination, Edge, Evacuate, IntoSpace, Mark, Packet, ParallelTracer, Permit, Policy,
+    Destination, Edge, Evacuate, IntoSpace, Mark, Packet, ParallelTracer, Permit, Policy, SLICE,
     SerialTracer, SlotEdge, Tally, Visit,
 };
 #[doc(hidden)]

@@ -4,7 +4,6 @@ mod compact;
 mod evacuate;
 mod exchange;
 mod mark;
-mod overflow;
 mod parallel;
 mod serial;
 
@@ -12,9 +11,8 @@ pub(crate) use compact::Compaction;
 pub use evacuate::{Destination, Evacuate, IntoSpace, forward};
 pub use exchange::Exchange;
 pub use mark::Mark;
-pub(crate) use overflow::Overflow;
 pub use parallel::ParallelTracer;
-pub use serial::{Packet, SerialTracer};
+pub use serial::{Packet, SLICE, SerialTracer};
 
 use crate::memory::Claim;
 use gleaner_api::{Address, ObjectRef, VmBinding};

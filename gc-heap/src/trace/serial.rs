@@ -16,7 +16,7 @@ use std::mem::{MaybeUninit, take};
 const PREFETCH: usize = 16;
 
 /// Slots of a long run that are scanned as one piece of work.
-const SLICE: usize = 512;
+pub const SLICE: usize = 512;
 
 /// Units of work between looks at the budget and at other workers.
 pub(super) const BATCH: usize = 1024;
@@ -32,7 +32,8 @@ enum Grey {
 pub struct Packet<E> {
     edges: Vec<E>,
     grey: Vec<Grey>,
-    /// Whether the overflow table may have entries that this packet answers for.
+    /// Whether the overflow set may have entries that this packet answers for. Whoever adds one
+    /// keeps taking them until it finds none, so none is left behind.
     overflowed: bool,
 }
 
@@ -86,6 +87,17 @@ impl<E> Packet<E> {
         self.edges.append(&mut other.edges);
         self.grey.append(&mut other.grey);
         self.overflowed |= other.overflowed;
+    }
+}
+
+impl Packet<ObjectRef> {
+    /// The objects that this work of a concurrent marking will meet or scan, for a plan's audit.
+    pub fn objects<V: VmBinding>(&self, context: &Context<V>) -> impl Iterator<Item = ObjectRef> {
+        let holders =
+            self.grey.iter().map(|&(Grey::Object(holder) | Grey::Slots(holder, _))| holder);
+        let overflowed =
+            self.overflowed.then(|| context.overflow[1].list(context.memory().extent()));
+        self.edges.iter().copied().chain(holders).chain(overflowed.into_iter().flatten())
     }
 }
 
@@ -226,7 +238,7 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
     fn overflow(&mut self, object: ObjectRef) {
         // SAFETY: the object was just claimed, so it is initialised.
         if !unsafe { self.context.vm().is_leaf(object) } {
-            self.context.overflow.insert(object);
+            self.context.overflow[usize::from(P::CONCURRENT)].insert(object);
             self.work.overflowed = true;
         }
     }
@@ -326,7 +338,8 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         // SAFETY: the table holds claimed objects too.
         let scan = |tracer: &mut Self, object: ObjectRef| unsafe { tracer.scan(object) };
         let found = take(&mut self.work.overflowed)
-            && context.overflow.take_block(context.memory(), |object| scan(self, object));
+            && context.overflow[usize::from(P::CONCURRENT)]
+                .take_block(context.memory().extent(), |object| scan(self, object));
         self.work.overflowed |= found;
         found
     }

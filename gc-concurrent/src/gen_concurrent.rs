@@ -1,0 +1,140 @@
+//! A nursery over a concurrently marked mature space.
+//!
+//! The two parts stay out of each other's way. The pause that begins a marking promotes every young
+//! object, so the snapshot has only old ones. Young objects are never white, so neither the marker
+//! nor the snapshot barrier keeps a reference that a minor collection would have to update, and an
+//! object that is promoted during the marking is marked at once. The pause that ends it promotes
+//! everything again, so the remembered set has no entry in an object that is about to be swept.
+
+use crate::driver::Driver;
+use gleaner_api::{Address, Both, Budget, Cause, Error, Kind, Phase, Progress, Stats, VmBinding};
+use gleaner_gen::{FieldLog, Generational, OldToYoung, Pauses, RememberedSet, Tenure};
+use gleaner_heap::{
+    Agent, Audit, Context, Effort, Grant, Movement, Pause, Plan, PlanInfo, Quota, RegionSpace,
+    Request, Space, Sweep,
+};
+use gleaner_tricolor::{Host, SnapshotBarrier, Yuasa};
+use std::marker::PhantomData;
+
+/// [`Generational`] with a nursery that is sized by `pause_goal`, and a mature space that is marked
+/// and swept as in [`Concurrent`](crate::Concurrent). It takes the options of `Generational`.
+pub struct GenConcurrent<M = RegionSpace, R = FieldLog, B: SnapshotBarrier = Yuasa> {
+    generations: Generational<M, R>,
+    driver: Driver,
+    barrier: PhantomData<fn() -> B>,
+}
+
+// SAFETY: those are the old spaces, and a minor collection promotes with both marks while marking.
+unsafe impl<M: Space, R: RememberedSet, B: SnapshotBarrier> Host for GenConcurrent<M, R, B> {
+    fn with_spaces<T>(&self, use_spaces: impl FnOnce(&[&dyn Sweep]) -> T) -> T {
+        use_spaces(&self.generations.old_spaces())
+    }
+
+    unsafe fn empty_nursery<V: VmBinding>(&self, pause: &mut Pause<'_, V>) {
+        // SAFETY: the caller's promise. An object that finds no room becomes old where it is.
+        unsafe { self.generations.collect_young(pause, Tenure::All) };
+    }
+
+    fn marks_changed<V: VmBinding>(&self, context: &Context<V>) {
+        self.generations.follow_marks(context.memory());
+    }
+}
+
+// SAFETY: each part keeps its own contract, and the module's comment says why they compose.
+unsafe impl<M: Space, R: RememberedSet, B: SnapshotBarrier> Plan for GenConcurrent<M, R, B> {
+    const INFO: PlanInfo =
+        PlanInfo::new("gen-concurrent", "short pauses with high throughput", Movement::Always)
+            .with_options(Generational::<M, R>::INFO.options);
+
+    type Allocator = <Generational<M, R> as Plan>::Allocator;
+    type Barrier = Both<B, OldToYoung<R>>;
+
+    fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
+        let generations = Generational::with_pauses(context, Pauses::Bounded)?;
+        Ok(Self { generations, driver: Driver::new::<V, B>(context)?, barrier: PhantomData })
+    }
+
+    fn barrier(&self) -> Self::Barrier {
+        // SAFETY: both do their work in hooks.
+        unsafe { Both::new(self.driver.cycle.barrier(), self.generations.barrier()) }
+    }
+
+    #[inline]
+    fn grant(&self, quota: Quota) -> Grant {
+        self.generations.grant(quota)
+    }
+
+    #[inline]
+    unsafe fn refill(
+        &self,
+        allocator: &mut Self::Allocator,
+        size: usize,
+        grant: Grant,
+    ) -> Option<Address> {
+        // SAFETY: the caller's promise.
+        unsafe { self.generations.refill(allocator, size, grant) }
+    }
+
+    unsafe fn retire(&self, allocator: &mut Self::Allocator) {
+        // SAFETY: the caller's promise.
+        unsafe { self.generations.retire(allocator) }
+    }
+
+    unsafe fn collect<V: VmBinding>(&self, pause: &mut Pause<'_, V>, request: Request) -> Kind {
+        // SAFETY: the caller's promise, and the cycle is finished before a full collection.
+        unsafe {
+            if request.effort == Effort::Quick
+                && self.generations.collect_young(pause, Tenure::ByAge)
+            {
+                return Kind::Minor;
+            }
+            self.driver.cycle.finish(pause, self);
+            self.generations.collect_all(pause, request)
+        }
+    }
+
+    fn resized<V: VmBinding>(&self, context: &Context<V>) {
+        self.generations.resized(context);
+        self.driver.cycle.resized(context, self);
+    }
+
+    unsafe fn pace<V: VmBinding>(&self, agent: &mut Agent<'_, V, Self>, bytes: usize) {
+        if self.generations.wants_minor(agent.context()) {
+            agent.collect(Request::new(Cause::Allocation, Effort::Quick));
+        } else {
+            // SAFETY: the caller's promise.
+            unsafe { self.driver.pace(self, agent, bytes) };
+        }
+    }
+
+    unsafe fn step<V: VmBinding>(
+        &self,
+        agent: &mut Agent<'_, V, Self>,
+        cause: Cause,
+        budget: &mut Budget,
+    ) {
+        if cause == Cause::Stress {
+            agent.collect(Request::new(cause, Effort::Quick));
+        }
+        // SAFETY: the caller's promise.
+        unsafe { self.driver.step(self, agent, cause, budget) };
+    }
+
+    unsafe fn work_in_background<V: VmBinding>(&self, agent: &mut Agent<'_, V, Self>) -> Progress {
+        // SAFETY: the caller's promise.
+        unsafe { self.driver.work_in_background(self, agent) }
+    }
+
+    fn phase(&self) -> Phase {
+        self.driver.cycle.phase()
+    }
+
+    fn report(&self, stats: &mut Stats) {
+        self.generations.report(stats);
+    }
+
+    unsafe fn audit<'a, V: VmBinding>(&'a self, context: &'a Context<V>) -> impl Audit + 'a {
+        // SAFETY: the caller's promise.
+        unsafe { (self.generations.audit(context), self.driver.cycle.audit(context)) }
+    }
+}

@@ -1,0 +1,378 @@
+//! One marking and sweep, in slices that any number of threads may do.
+//!
+//! | stage | work | by whom |
+//! |---|---|---|
+//! | marking | handles, tasks, and the closure | many threads |
+//! | settling | ephemerons, and what barriers still shade | one at a time |
+//! | clearing | weak entries and finalizers | one at a time |
+//! | sweeping | blocks, then the heap's size | one at a time, and allocators |
+//!
+//! A pause begins the marking, and a remark ends the settling if a small budget is enough to finish
+//! it; if not, the settling goes on. The same remark also clears, unless there are many entries. Then
+//! they are cleared outside it, and one more short pause starts the sweep.
+//!
+//! Termination: no object turns white during a marking, and a remark that fails has work that marks
+//! one, or objects to scan again. Against the latter, failures raise the remark's budget.
+
+mod audit;
+mod work;
+
+use crate::barriers::MarkingBarrier;
+use crate::pacer::{Dues, Pacer};
+use crate::shading::Shading;
+use crate::whiten::MarkWhite;
+use gleaner_api::sync::atomic::AtomicU8;
+use gleaner_api::sync::atomic::Ordering::{Acquire, Release};
+use gleaner_api::sync::{Arc, Mutex};
+use gleaner_api::{Budget, Error, Invariant, Kind, ObjectRef, Phase, VmBinding};
+use gleaner_heap::{
+    Census, Claims, Context, Effort, Packet, Pause, Quota, Request, Scope, SerialTracer, Sweep,
+    TablePass, World,
+};
+use std::mem::take;
+use std::time::Duration;
+
+/// The work that a remark may do. At about 20 ns a unit at worst, this keeps it near 0.1 ms.
+const REMARK_WORK: usize = 4096;
+
+/// Debts below this many units wait, since a slice has a fixed cost.
+const LEAST_SLICE: usize = 2048;
+
+/// An allocation pays one slice, of a quarter of the pause goal, for each of this many bytes.
+const BYTES_PER_SLICE: usize = 256 << 10;
+
+const DEFAULT_PAUSE_GOAL: Duration = Duration::from_millis(1);
+
+/// Failed remarks after which each gets twice the budget of the last.
+const PATIENCE: u32 = 8;
+
+/// What a cycle needs from the plan that it is a part of.
+///
+/// # Safety
+/// `with_spaces` gives all the spaces that hold marked objects. Objects are born marked, or else are
+/// young; then `empty_nursery` leaves none young, and a promotion sets both marks.
+pub unsafe trait Host {
+    /// Calls `use_spaces` with the plan's spaces.
+    fn with_spaces<R>(&self, use_spaces: impl FnOnce(&[&dyn Sweep]) -> R) -> R;
+
+    /// Promotes every young object, as the marking begins and as it ends.
+    ///
+    /// # Safety
+    /// `pause` belongs to the plan's heap.
+    unsafe fn empty_nursery<V: VmBinding>(&self, pause: &mut Pause<'_, V>) {
+        let _ = pause;
+    }
+
+    /// Told when the bitmaps have changed places.
+    fn marks_changed<V: VmBinding>(&self, context: &Context<V>) {
+        let _ = context;
+    }
+}
+
+/// What a cycle needs next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// More work.
+    Work,
+    /// Nothing from this thread for now, because others hold all the work.
+    Patience,
+    /// A pause for [`Cycle::remark`].
+    Remark,
+    /// Nothing: no cycle is under way.
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Idle,
+    Marking,
+    Settling,
+    Clearing,
+    Sweeping,
+}
+
+/// The marking work that no thread holds.
+#[derive(Default)]
+struct Pool {
+    packets: Vec<Packet<ObjectRef>>,
+    /// Threads that hold work.
+    busy: usize,
+    /// Whether handles and tasks have all been scanned.
+    tables_scanned: bool,
+    marked: Census,
+}
+
+/// What only one thread at a time works on.
+struct Solo {
+    pass: TablePass,
+    /// What the heap held when the marking began.
+    condemned: Census,
+    failed_remarks: u32,
+    /// Bytes of the heap whose scan claims have been reset.
+    claims_reset: usize,
+    is_resized: bool,
+}
+
+impl Solo {
+    fn new(condemned: Census) -> Self {
+        let pass = TablePass::new(Scope::All, World::Running);
+        Self { pass, condemned, failed_remarks: 0, claims_reset: 0, is_resized: false }
+    }
+}
+
+/// The marking and sweeping of a plan that does them beside the program.
+///
+/// Its unsafe methods must be given the context, pauses and host of the heap that it was made for,
+/// whose mutators all use [`barrier`](Self::barrier).
+pub struct Cycle {
+    shading: Arc<Shading>,
+    rescans_roots: bool,
+    /// Written with release and read with acquire, so a thread sees the stage's work set up.
+    stage: AtomicU8,
+    solo: Mutex<Solo>,
+    pool: Mutex<Pool>,
+    pacer: Mutex<Pacer>,
+}
+
+#[expect(clippy::missing_safety_doc, reason = "the type states one contract for all methods")]
+impl Cycle {
+    /// An idle cycle for the barrier `B`.
+    pub fn new<V: VmBinding, B: MarkingBarrier>(context: &Context<V>) -> Result<Self, Error> {
+        let (memory, rescans_roots) = (context.memory(), B::INVARIANT != Invariant::Snapshot);
+        let scans = (V::CHANGES_OBJECTS && !rescans_roots)
+            .then(|| Claims::new(memory.tables()))
+            .transpose()?;
+        Ok(Self {
+            shading: Arc::new(
+                Shading::new(memory.tables(), memory.colours(), scans)?.with_memory(memory),
+            ),
+            rescans_roots,
+            stage: AtomicU8::new(Stage::Idle as u8),
+            solo: Mutex::new(Solo::new(Census::default())),
+            pool: Mutex::default(),
+            pacer: Mutex::new(Pacer::new(context.capacity())),
+        })
+    }
+
+    /// One thread's barrier.
+    pub fn barrier<B: MarkingBarrier>(&self) -> B {
+        B::new(&self.shading)
+    }
+
+    fn stage(&self) -> Stage {
+        use Stage::*;
+        [Idle, Marking, Settling, Clearing, Sweeping][usize::from(self.stage.load(Acquire))]
+    }
+
+    fn enter(&self, stage: Stage) {
+        self.stage.store(stage as u8, Release);
+    }
+
+    /// Where the cycle stands.
+    pub fn phase(&self) -> Phase {
+        match self.stage() {
+            Stage::Idle => Phase::Idle,
+            Stage::Sweeping => Phase::Sweeping,
+            _ => Phase::Marking,
+        }
+    }
+
+    /// The bytes that can be allocated before the heap must grow.
+    fn free<V: VmBinding>(context: &Context<V>, host: &impl Host) -> usize {
+        let reusable =
+            |spaces: &[&dyn Sweep]| spaces.iter().map(|space| space.reusable()).sum::<usize>();
+        context.memory().room(Quota::Threshold) + host.with_spaces(reusable)
+    }
+
+    /// What a mutator should do after allocating `bytes`.
+    pub fn dues<V: VmBinding>(&self, context: &Context<V>, host: &impl Host, bytes: usize) -> Dues {
+        /// Sweeping is done by the time that about a sixteenth of the heap has been allocated.
+        const BYTES_PER_UNIT_OF_SWEEP: usize = 128;
+        match self.stage() {
+            Stage::Idle => {
+                let free = Self::free(context, host);
+                self.pacer.lock().when_idle(free)
+            }
+            Stage::Sweeping => Dues::Work(bytes / BYTES_PER_UNIT_OF_SWEEP),
+            _ => {
+                let free = Self::free(context, host);
+                self.pacer.lock().when_marking(free, bytes)
+            }
+        }
+    }
+
+    /// How much of `dues` to pay now, after allocating `bytes`, if they are worth a start.
+    pub fn budget<V: VmBinding>(
+        &self,
+        context: &Context<V>,
+        dues: Dues,
+        bytes: usize,
+    ) -> Option<Budget> {
+        let units = match dues {
+            Dues::None => return None,
+            Dues::Work(units) if units < LEAST_SLICE && self.stage() != Stage::Sweeping => {
+                return None;
+            }
+            Dues::Work(units) => units,
+            Dues::Start | Dues::Urgent => usize::MAX,
+        };
+        // A large allocation takes long in any case, and uses up much of the runway.
+        let slices = u32::try_from(bytes / BYTES_PER_SLICE).unwrap_or(u32::MAX).max(1);
+        let slice = context.options().pause_goal.unwrap_or(DEFAULT_PAUSE_GOAL) / 4;
+        Some(Budget::work(units).within(slice.saturating_mul(slices)))
+    }
+
+    /// Tells an idle cycle that something else has collected and sized the heap.
+    pub fn resized<V: VmBinding>(&self, context: &Context<V>, host: &impl Host) {
+        let free = Self::free(context, host);
+        self.pacer.lock().finish(free);
+    }
+
+    /// The first pause: turns the barriers on and greys the roots, unless a cycle is under way.
+    pub unsafe fn start<V: VmBinding>(&self, pause: &mut Pause<'_, V>, host: &impl Host) -> Kind {
+        if self.stage() != Stage::Idle {
+            return Kind::Increment;
+        }
+        let context = pause.context();
+        // SAFETY: the caller's promise.
+        unsafe { host.empty_nursery(pause) };
+        pause.begin_marking();
+        self.shading.begin(context.memory().colours());
+        let (held, free) = (context.held(), Self::free(context, host));
+        self.pacer.lock().start(free, held.bytes);
+        *self.pool.lock() = Pool { packets: vec![Self::roots(pause)], ..Pool::default() };
+        *self.solo.lock() = Solo::new(held);
+        self.enter(Stage::Marking);
+        Kind::InitialMark
+    }
+
+    /// The white objects that threads, globals and pins hold. None of them is touched.
+    fn roots<V: VmBinding>(pause: &mut Pause<'_, V>) -> Packet<ObjectRef> {
+        let (colours, mut white) = (pause.context().memory().colours(), Vec::new());
+        // SAFETY: no root is changed.
+        unsafe {
+            pause.visit_roots(&mut |object, _| {
+                white.extend(colours.is_white(object).then_some(object));
+                object
+            });
+        }
+        white.into()
+    }
+
+    /// The pause that [`Need::Remark`] asks for.
+    pub unsafe fn remark<V: VmBinding>(&self, pause: &mut Pause<'_, V>, host: &impl Host) -> Kind {
+        let context = pause.context();
+        if !matches!(self.stage(), Stage::Settling | Stage::Clearing) {
+            return Kind::Increment;
+        }
+        let solo = &mut *self.solo.lock();
+        let doublings = solo.failed_remarks.saturating_sub(PATIENCE).min(40);
+        let budget = &mut Budget::work(REMARK_WORK << doublings);
+        solo.failed_remarks += 1;
+        // SAFETY: the caller's promise. The world is stopped and every buffer flushed, so once the
+        // pass settles, the barrier's invariant says that every reachable object is marked.
+        let cleared = unsafe {
+            self.with_tracer(context, usize::MAX, |tracer| {
+                if self.stage() == Stage::Settling {
+                    if self.rescans_roots {
+                        tracer.work().merge(Self::roots(pause));
+                    }
+                    if !self.settle(context, &mut solo.pass, tracer, budget) {
+                        return false;
+                    }
+                    solo.pass.condemn(context, tracer);
+                    self.shading.end();
+                    self.enter(Stage::Clearing);
+                }
+                solo.pass.finish(context, tracer, &mut Budget::work(REMARK_WORK)).is_done()
+            })
+        };
+        if !cleared {
+            return Kind::Remark;
+        }
+        // SAFETY: the marking is complete and the tables are cleared. No young object is left, so no
+        // remembered slot of a dead object is either.
+        unsafe {
+            host.empty_nursery(pause);
+            host.with_spaces(|spaces| pause.finish_marking(spaces));
+        }
+        host.marks_changed(context);
+        context.record_freed(solo.condemned - self.pool.lock().marked);
+        self.enter(Stage::Sweeping);
+        Kind::FinalMark
+    }
+
+    /// Does up to `budget` of the cycle while the world is stopped, with a remark if one is due.
+    pub unsafe fn advance<V: VmBinding>(
+        &self,
+        pause: &mut Pause<'_, V>,
+        host: &impl Host,
+        budget: &mut Budget,
+    ) -> Kind {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self.work(pause.context(), host, budget, false) {
+                Need::Remark => self.remark(pause, host),
+                _ => Kind::Increment,
+            }
+        }
+    }
+
+    /// Completes the cycle that is under way, if there is one, and says whether there was marking.
+    pub unsafe fn finish<V: VmBinding>(&self, pause: &mut Pause<'_, V>, host: &impl Host) -> bool {
+        let was_marking = self.phase() == Phase::Marking;
+        while self.stage() != Stage::Idle {
+            // SAFETY: the caller's promise.
+            unsafe { self.advance(pause, host, &mut Budget::unlimited()) };
+        }
+        was_marking
+    }
+
+    /// The last resort, in one pause: completes the cycle, and unless that is enough for `request`,
+    /// collects again from the start.
+    pub unsafe fn collect<V: VmBinding>(
+        &self,
+        pause: &mut Pause<'_, V>,
+        host: &impl Host,
+        request: Request,
+    ) -> Kind {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if self.finish(pause, host) && request.effort == Effort::Quick {
+                return Kind::FinalMark;
+            }
+            host.with_spaces(|spaces| pause.mark_and_sweep(spaces));
+        }
+        Kind::Full
+    }
+
+    /// Runs `mark` with a tracer that has up to `packets` from the pool, and puts back what is left.
+    unsafe fn with_tracer<'a, V: VmBinding, R>(
+        &'a self,
+        context: &'a Context<V>,
+        packets: usize,
+        mark: impl FnOnce(&mut SerialTracer<'a, V, MarkWhite<'a>>) -> R,
+    ) -> R {
+        // SAFETY: the caller is marking, so the barrier is on or only dead objects are traced.
+        let mut tracer = unsafe {
+            SerialTracer::new(context, MarkWhite::new(context.memory(), self.shading.scans()))
+        };
+        let mut pool = self.pool.lock();
+        pool.busy += 1;
+        let first = pool.packets.len().saturating_sub(packets);
+        pool.packets.drain(first..).for_each(|packet| tracer.work().merge(packet));
+        drop(pool);
+
+        let result = mark(&mut tracer);
+
+        let mut rest = take(tracer.work());
+        let marked = tracer.finish().0;
+        let pool = &mut *self.pool.lock();
+        if pool.packets.is_empty() {
+            pool.packets.extend(rest.split());
+        }
+        pool.packets.extend(Some(rest).filter(|rest| !rest.is_empty()));
+        (pool.busy, pool.marked) = (pool.busy - 1, pool.marked + marked.into());
+        result
+    }
+}

@@ -1,0 +1,177 @@
+//! The slices of a cycle that need no pause.
+
+use super::{Cycle, Host, Need, Solo, Stage};
+use crate::whiten::MarkWhite;
+use gleaner_api::{AddressRange, Budget, Cause, Progress, Tracer, VmBinding};
+use gleaner_heap::{Block, Context, SWEEP_COST, SerialTracer, TablePass};
+
+type Marker<'a, V> = SerialTracer<'a, V, MarkWhite<'a>>;
+
+impl Cycle {
+    /// Does up to `budget` of the cycle on a running thread, and says what it needs next.
+    ///
+    /// # Safety
+    /// As the type says. Unless the barrier is a snapshot barrier, the world is stopped or the cycle
+    /// is sweeping.
+    pub unsafe fn work<V: VmBinding>(
+        &self,
+        context: &Context<V>,
+        host: &impl Host,
+        budget: &mut Budget,
+        in_background: bool,
+    ) -> Need {
+        loop {
+            let (stage, before) = (self.stage(), budget.spent());
+            // SAFETY: the caller's promise.
+            let need = unsafe {
+                match stage {
+                    Stage::Idle => Need::Nothing,
+                    Stage::Marking => self.mark(context, budget),
+                    _ => self.work_alone(context, host, budget),
+                }
+            };
+            if !matches!(stage, Stage::Idle | Stage::Sweeping) {
+                self.pacer.lock().record(budget.spent() - before, in_background);
+            }
+            if need != Need::Work || budget.is_spent() {
+                return need;
+            }
+        }
+    }
+
+    unsafe fn mark<V: VmBinding>(&self, context: &Context<V>, budget: &mut Budget) -> Need {
+        let before = budget.spent();
+        // SAFETY: the caller's promise, and the pass belongs to this marking.
+        unsafe {
+            self.with_tracer(context, 1, |tracer| {
+                // The settling must not begin while this thread marks, nor this thread once it has.
+                if self.stage() != Stage::Marking {
+                    return;
+                }
+                while tracer.drain(budget, None).is_done() && !budget.is_spent() {
+                    if let Some(shaded) = self.shading.take_shaded(context.memory().extent()) {
+                        tracer.work().merge(shaded.into());
+                    } else if !self.scan_tables(context, tracer, budget) {
+                        return;
+                    }
+                }
+            });
+        }
+        let pool = self.pool.lock();
+        if !pool.packets.is_empty() || budget.spent() > before && budget.is_spent() {
+            return Need::Work;
+        }
+        if pool.busy > 0 || !pool.tables_scanned {
+            return Need::Patience;
+        }
+        if self.stage() == Stage::Marking {
+            self.enter(Stage::Settling);
+        }
+        Need::Work
+    }
+
+    /// Gives `tracer` some handles or tasks, and says whether there were any for this thread.
+    unsafe fn scan_tables<V: VmBinding>(
+        &self,
+        context: &Context<V>,
+        tracer: &mut Marker<'_, V>,
+        budget: &mut Budget,
+    ) -> bool {
+        /// Few enough that their objects are still in the cache when they are scanned.
+        const AT_A_TIME: usize = 512;
+        let Some(mut solo) = self.solo.try_lock().filter(|_| !self.pool.lock().tables_scanned)
+        else {
+            return false;
+        };
+        let mut part = budget.part(AT_A_TIME);
+        // SAFETY: the caller's promise.
+        let progress = unsafe { solo.pass.trace_strong(context, tracer, &mut part) };
+        budget.spend(part.spent());
+        self.pool.lock().tables_scanned = progress.is_done();
+        true
+    }
+
+    unsafe fn work_alone<V: VmBinding>(
+        &self,
+        context: &Context<V>,
+        host: &impl Host,
+        budget: &mut Budget,
+    ) -> Need {
+        let Some(mut solo) = self.solo.try_lock() else { return Need::Patience };
+        let remark_if = |done: bool| if done { Need::Remark } else { Need::Work };
+        // SAFETY: the caller's promise, and the pass is at the step that the stage stands for.
+        unsafe {
+            match self.stage() {
+                Stage::Settling => remark_if(self.with_tracer(context, usize::MAX, |tracer| {
+                    self.settle(context, &mut solo.pass, tracer, budget)
+                })),
+                Stage::Clearing => remark_if(self.with_tracer(context, usize::MAX, |tracer| {
+                    solo.pass.finish(context, tracer, budget).is_done()
+                })),
+                Stage::Sweeping if self.sweep(context, host, &mut solo, budget) => {
+                    self.resized(context, host);
+                    self.enter(Stage::Idle);
+                    Need::Nothing
+                }
+                _ => Need::Work,
+            }
+        }
+    }
+
+    /// Marks all that is known to be reachable, and says whether `budget` was enough.
+    pub(super) unsafe fn settle<V: VmBinding>(
+        &self,
+        context: &Context<V>,
+        pass: &mut TablePass,
+        tracer: &mut Marker<'_, V>,
+        budget: &mut Budget,
+    ) -> bool {
+        let extent = context.memory().extent();
+        // SAFETY: the caller's promise. Dirty objects are live, and exist only where steps stop the
+        // world; they are taken only when the marking is otherwise done, to scan each one seldom.
+        unsafe {
+            while pass.settle(context, tracer, budget).is_done() {
+                if let Some(shaded) = self.shading.take_shaded(extent) {
+                    budget.spend(shaded.len());
+                    tracer.work().merge(shaded.into());
+                } else if let Some(dirty) = self.shading.take_dirty(extent) {
+                    budget.spend(dirty.len());
+                    dirty.into_iter().for_each(|object| tracer.scan(object));
+                } else {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    /// Sweeps, makes ready for the next marking, and says whether `budget` was enough.
+    unsafe fn sweep<V: VmBinding>(
+        &self,
+        context: &Context<V>,
+        host: &impl Host,
+        solo: &mut Solo,
+        budget: &mut Budget,
+    ) -> bool {
+        // SAFETY: the host gives all spaces, and no marking begins before the cycle is idle.
+        if host.with_spaces(|spaces| unsafe { context.sweep(spaces, budget) })
+            == Progress::Unfinished
+        {
+            return false;
+        }
+        let extent = context.memory().extent();
+        while let Some(scans) = self.shading.scans().filter(|_| solo.claims_reset < extent.len) {
+            if budget.is_spent() {
+                return false;
+            }
+            scans.reset(AddressRange::new(extent.start + solo.claims_reset, Block::SIZE));
+            solo.claims_reset += Block::SIZE;
+            budget.spend(SWEEP_COST / 2);
+        }
+        if !std::mem::replace(&mut solo.is_resized, true) {
+            let marked = self.pool.lock().marked;
+            context.resize(marked.bytes, 0, Cause::Pacing);
+        }
+        context.shrink(budget).is_done()
+    }
+}

@@ -1,0 +1,161 @@
+//! When a cycle starts, and how much of it mutators must do: pure functions of measurements.
+//!
+//! A cycle starts when the free memory has fallen to its *runway*, and should be done when that is
+//! used up. A mutator works only while the marking is behind that schedule.
+
+/// The least and the most of the free memory that is runway. What is allocated during a marking
+/// survives it, so a longer runway means more cycles.
+const RUNWAY: std::ops::RangeInclusive<f64> = 0.125..=0.5;
+
+/// The share of the runway by which the schedule ends. The rest absorbs errors in the estimate.
+const AIM: f64 = 0.85;
+
+/// Bytes of heap for each unit of marking work, until a cycle has measured it.
+const BYTES_PER_UNIT: usize = 16;
+
+/// What a thread that has allocated should do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dues {
+    /// Nothing.
+    None,
+    /// Start a cycle.
+    Start,
+    /// About this many units of work.
+    Work(usize),
+    /// As much as it may, even if it has to wait for some: the free memory is nearly gone.
+    Urgent,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pacer {
+    /// The free bytes when the last cycle ended.
+    free_after: usize,
+    /// The runway that would have let background threads do all of the last marking.
+    unaided_runway: usize,
+    /// The work that the marking is expected to take.
+    estimate: usize,
+    /// The free bytes when the marking began.
+    runway: usize,
+    /// The bytes that have been allocated since.
+    allocated: usize,
+    /// How much of the runway is gone.
+    consumed: usize,
+    done: usize,
+    done_in_background: usize,
+    /// The heap's contents when the last marking began.
+    held: usize,
+}
+
+impl Pacer {
+    pub fn new(free: usize) -> Self {
+        let (estimate, runway, allocated, consumed, done, done_in_background, held) =
+            Default::default();
+        Self {
+            free_after: free,
+            unaided_runway: free / 4,
+            estimate,
+            runway,
+            allocated,
+            consumed,
+            done,
+            done_in_background,
+            held,
+        }
+    }
+
+    pub fn when_idle(&self, free: usize) -> Dues {
+        let [least, most] =
+            [RUNWAY.start(), RUNWAY.end()].map(|share| (self.free_after as f64 * share) as usize);
+        if free <= self.unaided_runway.clamp(least, most) { Dues::Start } else { Dues::None }
+    }
+
+    pub fn start(&mut self, free: usize, held: usize) {
+        // Whatever the heap has grown by may all be live.
+        self.estimate = self.done + self.done / 8 + held.saturating_sub(self.held) / BYTES_PER_UNIT;
+        (self.runway, self.held) = (free.max(self.free_after / 16).max(1), held);
+        (self.allocated, self.consumed, self.done, self.done_in_background) = (0, 0, 0, 0);
+    }
+
+    pub fn record(&mut self, units: usize, in_background: bool) {
+        self.done += units;
+        self.done_in_background += if in_background { units } else { 0 };
+        self.estimate = self.estimate.max(self.done + self.done / 8 + 1);
+    }
+
+    pub fn when_marking(&mut self, free: usize, allocated: usize) -> Dues {
+        self.allocated += allocated;
+        // With a nursery, little of what is allocated uses up the runway. The marking must end anyway.
+        let used = self.runway.saturating_sub(free).max(self.allocated / 16);
+        self.consumed = if free == 0 { self.consumed + allocated } else { used.max(self.consumed) };
+        let progress = self.consumed as f64 / self.runway as f64;
+        if progress > 0.97 {
+            return Dues::Urgent;
+        }
+        match ((self.estimate as f64 * progress / AIM) as usize).saturating_sub(self.done) {
+            0 => Dues::None,
+            debt => Dues::Work(debt),
+        }
+    }
+
+    pub fn finish(&mut self, free: usize) {
+        self.free_after = free;
+        self.unaided_runway = match self.done_in_background {
+            0 => 0,
+            share => (self.consumed as f64 * self.done as f64 / share as f64 * 1.4) as usize,
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+    const FREE: usize = 100 * MIB;
+    const QUANTUM: usize = 32 << 10;
+
+    /// Runs cycles of `work` units, with a background thread that does `speed` for each quantum.
+    /// Returns the last one's assists, its largest assist, and the least free memory in any.
+    fn simulate(works: &[usize], speed: usize) -> (usize, usize, usize) {
+        let (mut pacer, mut least_free, mut last) = (Pacer::new(FREE), FREE, (0, 0));
+        for &work in works {
+            let (mut free, mut left) = (FREE, work);
+            while pacer.when_idle(free) == Dues::None {
+                free -= QUANTUM;
+            }
+            pacer.start(free, 64 * MIB);
+            last = (0, 0);
+            while left > 0 {
+                free = free.saturating_sub(QUANTUM);
+                let assist = match pacer.when_marking(free, QUANTUM) {
+                    Dues::Work(units) => units,
+                    Dues::Urgent => 100_000,
+                    _ => 0,
+                };
+                pacer.record(speed, true);
+                pacer.record(assist, false);
+                left = left.saturating_sub(speed + assist);
+                last = (last.0 + assist, last.1.max(assist));
+            }
+            least_free = least_free.min(free);
+            pacer.finish(FREE);
+        }
+        (last.0, last.1, least_free)
+    }
+
+    #[test]
+    fn a_fast_background_thread_leaves_mutators_alone() {
+        assert_eq!(simulate(&[2_000_000; 5], 4000).0, 0);
+    }
+
+    #[test]
+    fn without_one_the_work_is_spread_evenly() {
+        let (total, largest, least_free) = simulate(&[2_000_000; 5], 0);
+        assert!(total >= 2_000_000 && largest < 10_000 && least_free > 0, "{total} {largest}");
+    }
+
+    #[test]
+    fn a_cycle_that_triples_still_ends_in_time() {
+        assert!(simulate(&[1_000_000, 1_000_000, 3_000_000], 0).2 > 0);
+    }
+}
