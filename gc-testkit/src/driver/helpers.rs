@@ -1,0 +1,206 @@
+//! Operations that are built from a thread's own, and so are the same for every binding and plan.
+
+use super::{AnyHeap, Id, Node, Reg, Spec, Thread};
+use gleaner_api::Address;
+use gleaner_heap::Effort;
+use std::any::Any;
+use std::panic::resume_unwind;
+
+impl dyn AnyHeap + '_ {
+    /// Attaches the calling thread.
+    ///
+    /// # Panics
+    /// If the heap refuses.
+    #[track_caller]
+    pub fn attach(&self) -> Box<dyn Thread> {
+        self.try_attach().expect("the thread can attach")
+    }
+
+    /// Runs `body` on `count` new threads, which are not attached, and passes each its number.
+    ///
+    /// # Panics
+    /// With the panic of one of them: if possible, not one that only found the heap poisoned.
+    pub fn on_threads(&self, count: usize, body: &(dyn Fn(usize) + Sync)) {
+        let mut panics: Vec<_> = std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..count).map(|n| scope.spawn(move || body(n))).collect();
+            threads.into_iter().filter_map(|thread| thread.join().err()).collect()
+        });
+        let poisoned = gleaner_api::Error::Poisoned.to_string();
+        panics.sort_by_key(|panic| {
+            let message = panic_message(&**panic);
+            message.contains(&poisoned) || message.ends_with("Poisoned")
+        });
+        if let Some(panic) = panics.into_iter().next() {
+            resume_unwind(panic);
+        }
+    }
+}
+
+impl dyn Thread + '_ {
+    /// The node in a register, if there is one.
+    pub fn get(&self, reg: Reg) -> Option<Node<'_>> {
+        // SAFETY: a register holds a live node.
+        self.root(reg).map(|object| unsafe { Node::new(object, self) })
+    }
+
+    /// The node in a register that is not empty.
+    #[track_caller]
+    pub fn node(&self, reg: Reg) -> Node<'_> {
+        self.get(reg).expect("the register is empty")
+    }
+
+    /// Copies a register.
+    pub fn assign(&mut self, to: Reg, from: Reg) {
+        // SAFETY: a register holds a live object.
+        unsafe { self.set_root(to, self.root(from)) };
+    }
+
+    /// Empties a register.
+    pub fn clear(&mut self, reg: Reg) {
+        self.assign(reg, Reg::NIL);
+    }
+
+    /// Empties every register.
+    pub fn clear_all(&mut self) {
+        (0..Reg::FREE).map(Reg::new).chain(Reg::SCRATCH).for_each(|reg| self.clear(reg));
+    }
+
+    /// Reads a slot.
+    pub fn load(&mut self, to: Reg, holder: Reg, index: usize) {
+        let child = self.node(holder).child(index).map(Node::object);
+        // SAFETY: a live node refers to live nodes.
+        unsafe { self.set_root(to, child) };
+    }
+
+    /// As [`try_alloc`](Thread::try_alloc), where there must be room.
+    #[track_caller]
+    pub fn alloc(&mut self, to: Reg, spec: Spec, children: &[Reg]) {
+        if let Err(error) = self.try_alloc(to, spec, children) {
+            panic!("{error}\n{}", self.stats());
+        }
+    }
+
+    /// Runs a full collection, which must be allowed.
+    #[track_caller]
+    pub fn collect(&mut self) {
+        self.collect_with(Effort::Full).expect("a collection is allowed");
+    }
+
+    /// Runs the plan's quickest collection, which must be allowed.
+    #[track_caller]
+    pub fn collect_quickly(&mut self) {
+        self.collect_with(Effort::Quick).expect("a collection is allowed");
+    }
+
+    /// Panics unless the verifier finds the heap sound.
+    #[track_caller]
+    pub fn assert_sound(&mut self) {
+        let report = self.verify().expect("the verifier may run");
+        assert!(report.is_sound(), "{report}");
+    }
+
+    /// Allocates about `bytes` of small garbage.
+    #[track_caller]
+    pub fn churn(&mut self, bytes: usize) {
+        let [junk, ..] = Reg::SCRATCH;
+        for index in 0..bytes / 256 {
+            let slots = [3, 30, 60, 27][index % 4];
+            self.alloc(junk, Spec::new(Id::MAX, slots), &[]);
+        }
+        self.clear(junk);
+    }
+
+    /// Builds a list whose ids count down from `len - 1` to 0, linked through its first slots.
+    #[track_caller]
+    pub fn list(&mut self, to: Reg, len: usize) {
+        self.clear(to);
+        (0..len).for_each(|id| self.alloc(to, Spec::new(id as Id, 1), &[to]));
+    }
+
+    /// Panics unless the register holds a list such as [`list`](Self::list) builds.
+    #[track_caller]
+    pub fn check_list(&self, list: Reg, len: usize) {
+        let mut next = self.get(list);
+        for id in (0..len).rev() {
+            let node = next.expect("the list is too short");
+            node.check(id as Id);
+            next = node.child(0);
+        }
+        assert!(next.is_none(), "the list is too long");
+    }
+
+    /// Builds a full binary tree of `2^height - 1` nodes, numbered from 1 level by level.
+    #[track_caller]
+    pub fn tree(&mut self, to: Reg, height: u32) {
+        let [all, left, right] = Reg::SCRATCH;
+        let end = 1_usize << height;
+        self.alloc(all, Spec::new(0, 2 * end), &[]);
+        for id in (1..end).rev() {
+            self.load(left, all, 2 * id);
+            self.load(right, all, 2 * id + 1);
+            self.alloc(to, Spec::new(id as Id, 2), &[left, right]);
+            self.store(all, id, to);
+        }
+        Reg::SCRATCH.into_iter().for_each(|reg| self.clear(reg));
+    }
+
+    /// Panics unless the register holds a tree such as [`tree`](Self::tree) builds.
+    #[track_caller]
+    pub fn check_tree(&self, tree: Reg, height: u32) {
+        let mut unchecked = vec![(self.get(tree), 1)];
+        while let Some((node, id)) = unchecked.pop() {
+            assert!(node.is_some() == (id < 1 << height), "the tree is wrong at node {id}");
+            if let Some(node) = node {
+                node.check(id);
+                unchecked.extend([(node.child(0), 2 * id), (node.child(1), 2 * id + 1)]);
+            }
+        }
+    }
+
+    /// Sets one of the runtime's global roots.
+    pub fn set_global(&mut self, number: usize, value: Reg) {
+        let mut globals = self.heap().hooks().globals.lock();
+        match self.root(value) {
+            Some(object) => globals.insert(number, object),
+            None => globals.remove(&number),
+        };
+    }
+
+    /// Reads one of the runtime's global roots.
+    pub fn get_global(&mut self, to: Reg, number: usize) {
+        let object = self.heap().hooks().globals.lock().get(&number).copied();
+        // SAFETY: a root holds a live object.
+        unsafe { self.set_root(to, object) };
+    }
+
+    /// Puts a node in the runtime's own weak table, under its id.
+    pub fn intern(&mut self, object: Reg) {
+        let node = self.node(object);
+        self.heap().hooks().weak_table.lock().insert(node.id(), node.object());
+    }
+
+    /// Reads the runtime's own weak table, and says whether the node is still there.
+    pub fn get_interned(&mut self, to: Reg, id: Id) -> bool {
+        let object = self.heap().hooks().weak_table.lock().get(&id).copied();
+        self.clear(to);
+        // SAFETY: the binding sweeps the table.
+        object.inspect(|&object| unsafe { self.revive(to, object) }).is_some()
+    }
+
+    /// Whether the runtime's own weak table has a node. This keeps nothing alive.
+    pub fn is_interned(&self, id: Id) -> bool {
+        self.heap().hooks().weak_table.lock().contains_key(&id)
+    }
+
+    /// Where the object in a register is now.
+    #[track_caller]
+    pub fn address(&self, reg: Reg) -> Address {
+        self.root(reg).expect("the register is empty").address()
+    }
+}
+
+/// What a panic said.
+pub(crate) fn panic_message(panic: &(dyn Any + Send)) -> &str {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("a panic with no message")
+}
