@@ -6,7 +6,7 @@
 
 use gleaner_api::sync::{Arc, BUFFER_CAPACITY, Mutex, Queue};
 use gleaner_api::{AddressRange, Error, ObjectRef, Slot, SlotVisitor, VmBinding};
-use gleaner_heap::{Claims, Colours, Memory, ObjectSet, SideTables};
+use gleaner_heap::{Claims, Colours, Memory, ObjectSet, Permit, SideTables};
 
 /// Buffers that may wait for the marker. More go into a side table, which takes no further memory.
 const MOST_BUFFERS: usize = if cfg!(loom) { 2 } else { 256 };
@@ -55,6 +55,15 @@ impl Shading {
     /// The claims that a marker must hold while it scans an object.
     pub fn scans(&self) -> Option<&Claims> {
         self.scans.as_ref()
+    }
+
+    /// Asks whether a marker may scan `object`, which a mutator may be changing as a whole.
+    #[inline(always)]
+    pub fn permit(&self, object: ObjectRef) -> Permit<'_> {
+        match &self.scans {
+            Some(scans) => scans.claim(object).map_or(Permit::Skip, Permit::Guarded),
+            None => Permit::Scan,
+        }
     }
 
     /// Takes some of the objects that barriers have shaded, all of which lie in `extent`.

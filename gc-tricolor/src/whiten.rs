@@ -1,19 +1,20 @@
 //! The tracing policy of a marking that runs beside the program.
 
+use crate::shading::Shading;
 use gleaner_api::{ObjectRef, VmBinding};
-use gleaner_heap::{Bitmap, Claims, Mark, Memory, Permit, Policy, Visit};
+use gleaner_heap::{Bitmap, Mark, Memory, Permit, Policy, Visit};
 
 /// Marks white objects, and passes over those that are young or were born black.
 #[derive(Clone)]
 pub(crate) struct MarkWhite<'a> {
     next: Mark,
     live: Bitmap,
-    scans: Option<&'a Claims>,
+    shading: &'a Shading,
 }
 
 impl<'a> MarkWhite<'a> {
-    pub fn new(memory: &Memory, scans: Option<&'a Claims>) -> Self {
-        Self { next: Mark::new(memory.next_marks()), live: memory.live_marks().clone(), scans }
+    pub fn new(memory: &Memory, shading: &'a Shading) -> Self {
+        Self { next: Mark::new(memory.next_marks()), live: memory.live_marks().clone(), shading }
     }
 }
 
@@ -41,12 +42,7 @@ unsafe impl<'a> Policy<'a> for MarkWhite<'a> {
 
     #[inline(always)]
     fn permit<V: VmBinding>(&self, object: ObjectRef) -> Permit<'a> {
-        match self.scans {
-            Some(scans) if V::CHANGES_OBJECTS => {
-                scans.claim(object).map_or(Permit::Skip, Permit::Guarded)
-            }
-            _ => Permit::Scan,
-        }
+        if V::CHANGES_OBJECTS { self.shading.permit(object) } else { Permit::Scan }
     }
 
     fn fork(&self) -> Self {

@@ -24,7 +24,7 @@ use crate::whiten::MarkWhite;
 use gleaner_api::sync::atomic::AtomicU8;
 use gleaner_api::sync::atomic::Ordering::{Acquire, Release};
 use gleaner_api::sync::{Arc, Mutex};
-use gleaner_api::{Budget, Error, Invariant, Kind, ObjectRef, Phase, VmBinding};
+use gleaner_api::{AddressRange, Budget, Error, Invariant, Kind, ObjectRef, Phase, VmBinding};
 use gleaner_heap::{
     Census, Claims, Context, Effort, Packet, Pause, Quota, Request, Scope, SerialTracer, Sweep,
     TablePass, World,
@@ -108,15 +108,21 @@ struct Solo {
     /// What the heap held when the marking began.
     condemned: Census,
     failed_remarks: u32,
-    /// Bytes of the heap whose scan claims have been reset.
-    claims_reset: usize,
+    /// Where scan claims may still be set. The heap's extent can shrink while they are reset.
+    claimed: AddressRange,
     is_resized: bool,
 }
 
 impl Solo {
     fn new(condemned: Census) -> Self {
         let pass = TablePass::new(Scope::All, World::Running);
-        Self { pass, condemned, failed_remarks: 0, claims_reset: 0, is_resized: false }
+        Self {
+            pass,
+            condemned,
+            failed_remarks: 0,
+            claimed: AddressRange::default(),
+            is_resized: false,
+        }
     }
 }
 
@@ -297,6 +303,7 @@ impl Cycle {
             host.with_spaces(|spaces| pause.finish_marking(spaces));
         }
         host.marks_changed(context);
+        solo.claimed = context.memory().extent();
         context.record_freed(solo.condemned - self.pool.lock().marked);
         self.enter(Stage::Sweeping);
         Kind::FinalMark
@@ -354,9 +361,8 @@ impl Cycle {
         mark: impl FnOnce(&mut SerialTracer<'a, V, MarkWhite<'a>>) -> R,
     ) -> R {
         // SAFETY: the caller is marking, so the barrier is on or only dead objects are traced.
-        let mut tracer = unsafe {
-            SerialTracer::new(context, MarkWhite::new(context.memory(), self.shading.scans()))
-        };
+        let mut tracer =
+            unsafe { SerialTracer::new(context, MarkWhite::new(context.memory(), &self.shading)) };
         let mut pool = self.pool.lock();
         pool.busy += 1;
         let first = pool.packets.len().saturating_sub(packets);

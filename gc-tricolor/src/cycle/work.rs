@@ -159,13 +159,12 @@ impl Cycle {
         {
             return false;
         }
-        let extent = context.memory().extent();
-        while let Some(scans) = self.shading.scans().filter(|_| solo.claims_reset < extent.len) {
+        while let Some(scans) = self.shading.scans().filter(|_| solo.claimed.len > 0) {
             if budget.is_spent() {
                 return false;
             }
-            scans.reset(AddressRange::new(extent.start + solo.claims_reset, Block::SIZE));
-            solo.claims_reset += Block::SIZE;
+            solo.claimed.len -= Block::SIZE;
+            scans.reset(AddressRange::new(solo.claimed.end(), Block::SIZE));
             budget.spend(SWEEP_COST / 2);
         }
         if !std::mem::replace(&mut solo.is_resized, true) {
