@@ -23,6 +23,8 @@ mod counts;
 mod log;
 mod pacing;
 mod plan;
+mod space;
 
 pub use barrier::{Coalesced, CountingBarrier, Discipline, Eager};
 pub use plan::RefCount;
+pub use space::HoleAllocator;

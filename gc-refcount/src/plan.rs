@@ -4,13 +4,13 @@ use crate::barrier::{Coalesced, CountingBarrier, Discipline};
 use crate::collector::{Collector, Figures, Terms};
 use crate::log::{Shared, is_countable};
 use crate::pacing::Trigger;
+use crate::space::{HoleAllocator, HoleSpace};
 use gleaner_api::sync::atomic::AtomicUsize;
 use gleaner_api::sync::atomic::Ordering::Relaxed;
 use gleaner_api::sync::{Arc, Mutex};
-use gleaner_api::{Budget, Bytes, Cause, Error, Kind, Options, Phase, Stats, VmBinding};
+use gleaner_api::{Address, Budget, Bytes, Cause, Error, Kind, Options, Phase, Stats, VmBinding};
 use gleaner_heap::{
-    Agent, Audit, Context, Effort, InPlace, Movement, Pause, Plan, PlanInfo, RegionSpace, Request,
-    Space,
+    Agent, Audit, Context, Effort, Grant, InPlace, Movement, Pause, Plan, PlanInfo, Request,
 };
 use std::marker::PhantomData;
 
@@ -27,15 +27,15 @@ const STRESS_PERIOD: usize = 8;
 
 /// Deferred reference counting, with trial deletion for cycles and a trace as the backup.
 ///
-/// `D` says when stores are counted, and `S` is the space of ordinary objects. Nothing ever moves.
+/// `D` says when stores are counted. Nothing ever moves.
 ///
 /// | option | meaning | default | with [`Eager`](crate::Eager) |
 /// |---|---|---|---|
 /// | `nursery` | bytes allocated between pauses | 8 MiB | 256 KiB |
 /// | `backlog` | logged changes that bring on a pause | 131,072 | 256 |
 /// | `release_step` | decrements in one paced pause | 131,072 | 131,072 |
-pub struct RefCount<D = Coalesced, S = RegionSpace> {
-    space: S,
+pub struct RefCount<D = Coalesced> {
+    space: HoleSpace,
     shared: Arc<Shared>,
     /// Only pauses take this lock.
     collector: Mutex<Collector>,
@@ -63,7 +63,7 @@ fn read_trigger(options: &Options, default: Trigger) -> Result<Trigger, Error> {
     })
 }
 
-impl<D: Discipline, S: Space> RefCount<D, S> {
+impl<D: Discipline> RefCount<D> {
     /// # Safety
     /// `pause` belongs to this plan's heap.
     unsafe fn work<V: VmBinding>(&self, pause: &mut Pause<'_, V>, terms: Terms<'_>) -> Kind {
@@ -77,7 +77,7 @@ impl<D: Discipline, S: Space> RefCount<D, S> {
 }
 
 // SAFETY: the crate's documentation has the argument, and no object moves.
-unsafe impl<D: Discipline, S: Space> Plan for RefCount<D, S> {
+unsafe impl<D: Discipline> Plan for RefCount<D> {
     const INFO: PlanInfo = if D::IS_EAGER {
         PlanInfo::new("refcount-eager", "running drop functions promptly", Movement::Never)
     } else {
@@ -85,9 +85,8 @@ unsafe impl<D: Discipline, S: Space> Plan for RefCount<D, S> {
     }
     .with_options(&["nursery", "backlog", "release_step"]);
 
+    type Allocator = HoleAllocator;
     type Barrier = CountingBarrier<D>;
-
-    gleaner_heap::allocate_in!(self.space: S);
 
     fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
         let options = context.options();
@@ -95,7 +94,7 @@ unsafe impl<D: Discipline, S: Space> Plan for RefCount<D, S> {
         let shared = Arc::new(Shared::new(context)?);
         let collector = Collector::new(context.memory(), &shared, trigger)?;
         Ok(Self {
-            space: S::new(context.memory(), "counted"),
+            space: HoleSpace::new(context)?,
             shared,
             figures: Mutex::new(collector.figures()),
             collector: Mutex::new(collector),
@@ -112,6 +111,20 @@ unsafe impl<D: Discipline, S: Space> Plan for RefCount<D, S> {
 
     fn barrier(&self) -> Self::Barrier {
         CountingBarrier::new(&self.shared)
+    }
+
+    #[inline]
+    unsafe fn refill(
+        &self,
+        local: &mut HoleAllocator,
+        size: usize,
+        grant: Grant,
+    ) -> Option<Address> {
+        self.space.refill(local, size, grant.quota)
+    }
+
+    unsafe fn retire(&self, local: &mut HoleAllocator) {
+        self.space.retire(local);
     }
 
     unsafe fn collect<V: VmBinding>(&self, pause: &mut Pause<'_, V>, request: Request) -> Kind {
@@ -181,4 +194,4 @@ unsafe impl<D: Discipline, S: Space> Plan for RefCount<D, S> {
     }
 }
 
-impl<D: Discipline, S: Space> InPlace for RefCount<D, S> {}
+impl<D: Discipline> InPlace for RefCount<D> {}

@@ -126,7 +126,8 @@ impl Collector {
         };
         self.old = self.old + adoption.finish();
         for &member in members.iter().filter(|member| marks.is_clear(member.address())) {
-            self.bury(member);
+            // SAFETY: the member is whole until the sweep.
+            self.bury(member, footprint::<V>(unsafe { context.vm().size_of(member) }));
             self.work.cycle_objects += 1;
         }
     }

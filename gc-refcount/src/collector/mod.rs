@@ -13,16 +13,17 @@ mod update;
 
 use crate::log::{Books, Shared, is_countable};
 use crate::pacing::{self, Patience, Pressure, Trigger};
+use crate::space::HoleSpace;
 use adopt::Adoption;
 use gleaner_api::sync::Arc;
 use gleaner_api::{
     Activity, AddressRange, Budget, Cause, Error, Kind, ObjectRef, Progress, Tracer, VmBinding,
 };
 use gleaner_heap::{
-    Block, Census, Context, Memory, Pause, Quota, Scope, Summary, Sweep, TablePass, World,
+    Block, Census, Context, Memory, Pause, Quota, Scope, Summary, TablePass, World,
 };
 use holds::Holds;
-use release::Husk;
+use release::{Husk, Released};
 use std::time::Instant;
 
 /// How far ahead of a loop its tables and objects are fetched, in entries.
@@ -120,8 +121,7 @@ pub struct Collector {
     /// How many suspects there are, and the blocks that may have any.
     suspects: usize,
     suspect_blocks: Blocks,
-    /// The blocks in which this pause has released objects.
-    reopened: Blocks,
+    released: Released,
     /// The old objects.
     old: Census,
     /// The most bytes that were old since the heap was last sized.
@@ -149,7 +149,7 @@ impl Collector {
             husks: Vec::new(),
             suspects: 0,
             suspect_blocks: Blocks(Summary::new(memory.tables())?),
-            reopened: Blocks(Summary::new(memory.tables())?),
+            released: Released::new(memory.tables())?,
             old: Census::default(),
             peak: 0,
             baseline: (0, 0),
@@ -180,7 +180,7 @@ impl Collector {
     pub unsafe fn collect<V: VmBinding>(
         &mut self,
         pause: &mut Pause<'_, V>,
-        space: &dyn Sweep,
+        space: &HoleSpace,
         terms: Terms<'_>,
     ) -> Kind {
         let (context, start) = (pause.context(), Instant::now());
@@ -206,7 +206,7 @@ impl Collector {
     unsafe fn count<V: VmBinding>(
         &mut self,
         pause: &mut Pause<'_, V>,
-        space: &dyn Sweep,
+        space: &HoleSpace,
         mut terms: Terms<'_>,
     ) -> Progress {
         let context = pause.context();
@@ -291,26 +291,29 @@ impl Collector {
     }
 
     /// Reclaims the young objects that were not adopted, and the old ones that were released.
-    unsafe fn sweep<V: VmBinding>(&mut self, pause: &mut Pause<'_, V>, space: &dyn Sweep) {
+    unsafe fn sweep<V: VmBinding>(&mut self, pause: &mut Pause<'_, V>, space: &HoleSpace) {
         let context = pause.context();
         // SAFETY: the caller's promise. No table refers to an unmarked object any more.
         unsafe {
             self.preserve_husks(context);
-            let blocks = self.reopened.take(context.memory());
-            context.common_spaces().iter().chain([&space]).for_each(|space| space.reopen(&blocks));
+            let mut released = self.released.take();
+            space.credit(released.extract_if(.., |(block, _)| space.owns(*block)));
+            let mut others: Vec<Block> = released.into_iter().map(|(block, _)| block).collect();
+            others.sort_unstable();
+            context.common_spaces().iter().for_each(|space| space.reopen(&others));
             pause.begin_sweep(Scope::Young, &[space]);
         }
     }
 
     /// The backup trace: forgets every count, and adopts all that is reachable afresh.
-    unsafe fn trace<V: VmBinding>(&mut self, pause: &mut Pause<'_, V>, space: &dyn Sweep) {
+    unsafe fn trace<V: VmBinding>(&mut self, pause: &mut Pause<'_, V>, space: &HoleSpace) {
         let (context, memory) = (pause.context(), pause.context().memory());
         self.discard_log::<V>();
         self.books.counts.forget_all(memory.extent());
         self.holds.forget();
         (self.pending, self.husks, self.suspects, self.visits) = Default::default();
         self.suspect_blocks.take(memory);
-        self.reopened.take(memory);
+        self.released.take();
 
         pause.begin_marking();
         let mut tables = TablePass::new(Scope::All, World::Stopped);

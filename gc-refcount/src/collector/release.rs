@@ -6,11 +6,13 @@
 
 use super::{Collector, PREFETCH};
 use crate::counts::Loss;
+use gleaner_api::sync::atomic::AtomicU32;
+use gleaner_api::sync::atomic::Ordering::Relaxed;
 use gleaner_api::{
-    Address, AddressRange, Budget, ObjectRef, Slot, SlotRun, SlotVisitor, VmBinding, WORD,
+    Address, AddressRange, Budget, Error, ObjectRef, Slot, SlotRun, SlotVisitor, VmBinding, WORD,
     footprint,
 };
-use gleaner_heap::{Bitmap, Census, Context, MAX_SMALL, marked_len};
+use gleaner_heap::{Bitmap, Block, Census, Context, MAX_SMALL, SideTables, Table, marked_len};
 
 /// Slots of a dead array that are uncounted as one piece of work.
 const SLICE: usize = 512;
@@ -24,6 +26,35 @@ pub struct Husk {
     pub slots: AddressRange,
     /// Whether it died in the present pause, so that it may yet be adopted again.
     is_fresh: bool,
+}
+
+/// The blocks in which the present pause has released objects.
+pub struct Released {
+    blocks: Vec<Block>,
+    /// How many bytes in each. Only pauses use it.
+    bytes: Table<AtomicU32, { Block::SHIFT }>,
+}
+
+impl Released {
+    pub fn new(tables: &SideTables) -> Result<Self, Error> {
+        Ok(Self { blocks: Vec::new(), bytes: tables.table()? })
+    }
+
+    #[inline(always)]
+    fn add(&mut self, object: ObjectRef, size: usize) {
+        let bytes = self.bytes.at(object.address());
+        let before = bytes.load(Relaxed);
+        if before == 0 {
+            self.blocks.push(Block::around(object.address()));
+        }
+        bytes.store(before.saturating_add(marked_len(size) as u32), Relaxed);
+    }
+
+    /// Empties the set, and returns each block with its bytes.
+    pub fn take(&mut self) -> Vec<(Block, usize)> {
+        let take = |block: Block| (block, self.bytes.at(block.start()).swap(0, Relaxed) as usize);
+        self.blocks.drain(..).map(take).collect()
+    }
 }
 
 /// Queues a decrement for each reference of a dead object.
@@ -94,9 +125,9 @@ impl Collector {
 
     /// Clears the count of an unmarked object, and has its block swept.
     #[inline(always)]
-    pub(super) fn bury(&mut self, object: ObjectRef) {
+    pub(super) fn bury(&mut self, object: ObjectRef, size: usize) {
         self.suspects -= usize::from(self.books.counts.forget(object));
-        self.reopened.insert(object);
+        self.released.add(object, size);
     }
 
     /// Applies pending decrements until none is left or `budget` is spent. Every call gets on.
@@ -141,8 +172,9 @@ impl Collector {
             unsafe {
                 match self.books.counts.lose(object, false) {
                     Loss::Last => {
-                        self.unmark(marks, object, footprint::<V>(vm.size_of(object)));
-                        self.bury(object);
+                        let size = footprint::<V>(vm.size_of(object));
+                        self.unmark(marks, object, size);
+                        self.bury(object, size);
                         self.work.released += 1;
                         if !vm.is_leaf(object) {
                             let Self { pending, husks, books, .. } = self;
@@ -172,7 +204,7 @@ impl Collector {
             // The runs of one object are next to each other.
             if self.husks.last().is_none_or(|other| other.object != object) {
                 context.memory().live_marks().clear_alone(object.address());
-                self.reopened.insert(object);
+                self.released.add(object, WORD);
             }
         }
         // SAFETY: the husk's pages were kept.
