@@ -5,6 +5,12 @@ use std::time::Duration;
 /// The fewest bytes that are allocated between paced pauses, whatever the pause goal.
 const LEAST_NURSERY: usize = 64 << 10;
 
+/// A nursery that fits in a core's own cache.
+const CACHED_NURSERY: usize = 256 << 10;
+
+/// The most full nurseries' worth of allocation between tries of a full one.
+const LONGEST_SPELL: usize = 32;
+
 /// Bytes of allocation that pay for one root or table entry, all of which every pause visits.
 /// Raising it makes pauses rarer in a heap with many handles, weak entries or drop functions.
 const BYTES_PER_VISIT: usize = 128;
@@ -36,7 +42,8 @@ pub struct Trigger {
 impl Trigger {
     /// The trigger after a pause that made `visits` visits which the next must make again.
     pub fn adjusted(self, visits: usize, is_releasing: bool) -> Self {
-        let bytes = if is_releasing { self.bytes / HURRY } else { self.bytes };
+        let hurried = (self.bytes / HURRY).max(LEAST_NURSERY).min(self.bytes);
+ let bytes = if is_releasing { hurried } else { self.bytes };
         Self {
             bytes: bytes.max(visits.saturating_mul(BYTES_PER_VISIT)),
             backlog: self.backlog.max(visits / VISITS_PER_ENTRY),
@@ -49,6 +56,38 @@ impl Trigger {
         let bytes = ((self.bytes as f64 * factor) as usize).max(LEAST_NURSERY).min(most.bytes);
         let backlog = most.backlog as f64 * bytes as f64 / most.bytes as f64;
         Self { bytes, backlog: (backlog as usize).max(1) }
+    }
+}
+
+/// Keeps the nursery small while nearly all of it survives. Waiting then saves no counting, and a
+/// small nursery is still in the cache when it is counted.
+///
+/// Survival in a small nursery says nothing of a large one, so that is tried again now and then.
+#[derive(Debug, Default)]
+pub struct Survival {
+    /// How many full nurseries' worth of allocation the last small spell lasted.
+    spell: usize,
+    /// The bytes that are left of it.
+    left: usize,
+}
+
+impl Survival {
+    /// Records a pause that found `survived` of `allocated` bytes alive, when `full` are allowed.
+    pub fn record(&mut self, allocated: usize, survived: usize, full: usize) {
+        if self.left > 0 {
+            self.left = self.left.saturating_sub(allocated);
+        } else if allocated >= full / 2 {
+            let is_futile = survived > allocated / 5 * 4;
+            self.spell = if is_futile { (2 * self.spell).clamp(1, LONGEST_SPELL) } else { 0 };
+            // One such pause may only have met a large structure that was being built.
+            self.left = self.spell.saturating_sub(1).saturating_mul(full);
+        }
+    }
+
+    /// What `trigger` comes to at present.
+    pub fn limit(&self, trigger: Trigger) -> Trigger {
+        let most = if self.left > 0 { CACHED_NURSERY } else { usize::MAX };
+        Trigger { bytes: trigger.bytes.min(most), ..trigger }
     }
 }
 
@@ -131,6 +170,24 @@ mod tests {
             visits += entries;
         }
         assert!(visits < 6 * entries, "{visits} visits for {entries} entries");
+    }
+
+    #[test]
+    fn the_nursery_is_small_only_while_a_large_one_would_survive() {
+        let mut survival = Survival::default();
+        // Objects live for `lifetime` bytes of allocation. Gives the bytes in large nurseries.
+        let mut run = |lifetime: usize| {
+            let (mut total, mut in_large) = (0, 0);
+            while total < 2000 * MIB {
+                let bytes = survival.limit(MOST).bytes;
+                survival.record(bytes, bytes.min(lifetime), MOST.bytes);
+                total += bytes;
+                in_large += if bytes == MOST.bytes { bytes } else { 0 };
+            }
+            in_large
+        };
+        assert!(run(100 * MIB) < 200 * MIB);
+        assert!(run(MIB) > 1700 * MIB);
     }
 
     #[test]

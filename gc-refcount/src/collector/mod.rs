@@ -12,7 +12,7 @@ mod release;
 mod update;
 
 use crate::log::{Books, Shared, is_countable};
-use crate::pacing::{self, Patience, Pressure, Trigger};
+use crate::pacing::{self, Patience, Pressure, Survival, Trigger};
 use crate::space::HoleSpace;
 use adopt::Adoption;
 use gleaner_api::sync::Arc;
@@ -135,6 +135,7 @@ pub struct Collector {
     /// The trigger that the options give, and that which the pause goal leaves of it.
     widest: Trigger,
     trigger: Trigger,
+    survival: Survival,
     patience: Patience,
     work: Work,
 }
@@ -157,6 +158,7 @@ impl Collector {
             visits: 0,
             widest: trigger,
             trigger,
+            survival: Survival::default(),
             patience: Patience::default(),
             work: Work::default(),
         })
@@ -169,7 +171,7 @@ impl Collector {
     pub fn figures(&self) -> Figures {
         let Self { suspects, work, .. } = *self;
         let is_releasing = self.is_releasing();
-        let trigger = self.trigger.adjusted(self.visits, is_releasing);
+        let trigger = self.survival.limit(self.trigger).adjusted(self.visits, is_releasing);
         Figures { trigger, is_releasing, suspects, work }
     }
 

@@ -163,6 +163,9 @@ impl Collector {
                 && let Some(object) = self.pending.pop()
             {
                 self.prefetch(object);
+                // The first slots often lie in the next cache line.
+                (object.address() + 3 * WORD).prefetch();
+                marks.word(object.address()).inspect(|&word| Address::of(word).prefetch());
                 queue[entered % PREFETCH] = Some(object);
                 entered += 1;
             }

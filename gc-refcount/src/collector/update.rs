@@ -38,6 +38,7 @@ impl Collector {
         context.record_time(Activity::Roots, start.elapsed());
         let promoted = context.timed(Activity::Trace, || adoption.finish());
         self.work.promoted += promoted.objects;
+        self.survival.record((context.held() - self.old).bytes, promoted.bytes, self.trigger.bytes);
         self.old = self.old + promoted;
     }
 
