@@ -88,7 +88,15 @@ impl Counts {
     /// Adds a reference, and says whether it is the only one.
     #[inline(always)]
     pub fn increment(&self, object: ObjectRef, shared: bool) -> bool {
-        self.update(object, shared, |bits| bits + u64::from(bits & COUNT != STUCK)) & COUNT == 0
+        if !shared && let Some(cell) = self.0.get(object.address()) {
+            let word = cell.load(Relaxed);
+            let count = word >> shift(object) & COUNT;
+            if count != STUCK {
+                cell.store(word + (1 << shift(object)), Relaxed);
+            }
+            return count == 0;
+        }
+        self.update(object, true, |bits| bits + u64::from(bits & COUNT != STUCK)) & COUNT == 0
     }
 
     /// Takes a reference away, unless it is the last. An object that lives on becomes a suspect.
@@ -106,6 +114,19 @@ impl Counts {
             _ if old & SUSPECT == 0 => Loss::Suspect,
             _ => Loss::Nothing,
         }
+    }
+
+    /// If `object` has one reference and is no suspect, clears its bits and says so. This is the
+    /// common case of [`lose`](Self::lose) and [`forget`](Self::forget). The world is stopped.
+    #[inline(always)]
+    pub fn take_sole(&self, object: ObjectRef) -> bool {
+        let Some(cell) = self.0.get(object.address()) else { return false };
+        let word = cell.load(Relaxed);
+        let is_sole = word >> shift(object) & (COUNT | SUSPECT) == 1;
+        if is_sole {
+            cell.store(word ^ 1 << shift(object), Relaxed);
+        }
+        is_sole
     }
 
     /// Takes a reference away that may soon be put back. The world is stopped.

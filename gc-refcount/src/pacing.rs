@@ -43,7 +43,7 @@ impl Trigger {
     /// The trigger after a pause that made `visits` visits which the next must make again.
     pub fn adjusted(self, visits: usize, is_releasing: bool) -> Self {
         let hurried = (self.bytes / HURRY).max(LEAST_NURSERY).min(self.bytes);
- let bytes = if is_releasing { hurried } else { self.bytes };
+        let bytes = if is_releasing { hurried } else { self.bytes };
         Self {
             bytes: bytes.max(visits.saturating_mul(BYTES_PER_VISIT)),
             backlog: self.backlog.max(visits / VISITS_PER_ENTRY),

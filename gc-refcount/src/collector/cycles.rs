@@ -8,10 +8,11 @@
 //! that runs out of budget simply ends early, and leaves its suspects for another time.
 
 use super::adopt::Adoption;
+use super::release::unmark;
 use super::{Collector, PREFETCH};
 use crate::counts::STUCK;
 use gleaner_api::{Activity, Budget, ObjectRef, Progress, Slot, VmBinding, footprint};
-use gleaner_heap::Context;
+use gleaner_heap::{Census, Context};
 use std::time::Instant;
 
 /// Bytes of an object with references that cost as much to scan as one more object.
@@ -88,7 +89,8 @@ impl Collector {
         if !dock.is_cut_short {
             dock.budget.spend(cost);
             dock.members.push(object);
-            self.unmark(marks, object, size);
+            unmark(marks, object, size);
+            self.old = self.old - Census { objects: 1, bytes: size };
         }
     }
 
@@ -127,7 +129,8 @@ impl Collector {
         self.old = self.old + adoption.finish();
         for &member in members.iter().filter(|member| marks.is_clear(member.address())) {
             // SAFETY: the member is whole until the sweep.
-            self.bury(member, footprint::<V>(unsafe { context.vm().size_of(member) }));
+            self.released.add(member, footprint::<V>(unsafe { context.vm().size_of(member) }));
+            self.forget(member);
             self.work.cycle_objects += 1;
         }
     }

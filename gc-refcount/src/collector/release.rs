@@ -41,7 +41,7 @@ impl Released {
     }
 
     #[inline(always)]
-    fn add(&mut self, object: ObjectRef, size: usize) {
+    pub fn add(&mut self, object: ObjectRef, size: usize) {
         let bytes = self.bytes.at(object.address());
         let before = bytes.load(Relaxed);
         if before == 0 {
@@ -116,18 +116,9 @@ impl Collector {
         }
     }
 
-    /// Makes an old object of `size` bytes look young. Its references stay counted.
-    #[inline(always)]
-    pub(super) fn unmark(&mut self, marks: &Bitmap, object: ObjectRef, size: usize) {
-        marks.clear_range_alone(AddressRange::new(object.address(), marked_len(size)));
-        self.old = self.old - Census { objects: 1, bytes: size };
-    }
-
-    /// Clears the count of an unmarked object, and has its block swept.
-    #[inline(always)]
-    pub(super) fn bury(&mut self, object: ObjectRef, size: usize) {
+    /// Clears the count of a dead object.
+    pub(super) fn forget(&mut self, object: ObjectRef) {
         self.suspects -= usize::from(self.books.counts.forget(object));
-        self.released.add(object, size);
     }
 
     /// Applies pending decrements until none is left or `budget` is spent. Every call gets on.
@@ -154,17 +145,21 @@ impl Collector {
     /// Applies up to `limit` decrements, and returns how many.
     #[inline(never)]
     unsafe fn release_batch<V: VmBinding>(&mut self, context: &Context<V>, limit: usize) -> usize {
-        let (vm, marks) = (context.vm(), context.memory().live_marks());
-        let mut queue = [None; PREFETCH];
+        // Copies in locals, which the compiler can keep in registers across the atomic stores.
+        let (vm, marks) = (context.vm(), context.memory().live_marks().clone());
+        let (counts, heap) = (self.books.counts.clone(), self.books.heap);
+        let mut pending = std::mem::take(&mut self.pending);
+        let (mut queue, mut freed) = ([None; PREFETCH], Census::default());
         let (mut entered, mut left) = (0, 0);
         loop {
             while entered < limit
                 && entered - left < PREFETCH
-                && let Some(object) = self.pending.pop()
+                && let Some(object) = pending.pop()
             {
-                self.prefetch(object);
+                counts.prefetch(object);
+                object.address().prefetch();
                 // The first slots often lie in the next cache line.
-                (object.address() + 3 * WORD).prefetch();
+                (object.address() + 2 * WORD).prefetch();
                 marks.word(object.address()).inspect(|&word| Address::of(word).prefetch());
                 queue[entered % PREFETCH] = Some(object);
                 entered += 1;
@@ -173,27 +168,39 @@ impl Collector {
             left += 1;
             // SAFETY: the decrement has kept the object whole.
             unsafe {
-                match self.books.counts.lose(object, false) {
-                    Loss::Last => {
-                        let size = footprint::<V>(vm.size_of(object));
-                        self.unmark(marks, object, size);
-                        self.bury(object, size);
-                        self.work.released += 1;
-                        if !vm.is_leaf(object) {
-                            let Self { pending, husks, books, .. } = self;
-                            vm.scan(
-                                object,
-                                &mut Uncount { object, heap: books.heap, pending, husks },
-                            );
-                        }
+                if counts.take_sole(object) || self.take_one_of_several(context, object) {
+                    let size = footprint::<V>(vm.size_of(object));
+                    unmark(&marks, object, size);
+                    self.released.add(object, size);
+                    freed = freed + Census { objects: 1, bytes: size };
+                    if !vm.is_leaf(object) {
+                        let (pending, husks) = (&mut pending, &mut self.husks);
+                        vm.scan(object, &mut Uncount { object, heap, pending, husks });
                     }
-                    Loss::Suspect => self.enlist(context, object),
-                    Loss::Nothing => {}
                 }
             }
         }
+        (self.pending, self.old) = (pending, self.old - freed);
+        self.work.released += freed.objects;
         self.work.decrements += entered;
         entered
+    }
+
+    /// Takes a reference from an object that has or had others, and says whether it was the last.
+    #[inline(never)]
+    unsafe fn take_one_of_several<V: VmBinding>(
+        &mut self,
+        context: &Context<V>,
+        object: ObjectRef,
+    ) -> bool {
+        let loss = self.books.counts.lose(object, false);
+        match loss {
+            Loss::Last => self.forget(object),
+            // SAFETY: the caller gives a whole object.
+            Loss::Suspect => unsafe { self.enlist(context, object) },
+            Loss::Nothing => {}
+        }
+        loss == Loss::Last
     }
 
     /// Queues the decrements of the last slots of the last husk, and returns the work done.
@@ -234,6 +241,23 @@ impl Collector {
             memory.starts().inspect(|starts| starts.clear_alone(husk.object.address()));
         }
     }
+}
+
+/// Makes an old object of `size` bytes look young. The world is stopped.
+#[inline(always)]
+pub fn unmark(marks: &Bitmap, object: ObjectRef, size: usize) {
+    let (first, words) = (object.address().get() / WORD % 64, marked_len(size) / WORD);
+    match marks.word(object.address()) {
+        Some(word) if first + words < 64 => {
+            word.store(word.load(Relaxed) & !(((1 << words) - 1) << first), Relaxed);
+        }
+        _ => unmark_long(marks, AddressRange::new(object.address(), words * WORD)),
+    }
+}
+
+#[inline(never)]
+fn unmark_long(marks: &Bitmap, range: AddressRange) {
+    marks.clear_range_alone(range);
 }
 
 /// What the slots that fill `range` refer to.
