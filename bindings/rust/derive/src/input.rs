@@ -1,0 +1,163 @@
+//! Reading and checking the type that the derive is applied to.
+
+use proc_macro2::{Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::punctuated::Punctuated;
+use syn::{
+    Attribute, Data, DeriveInput, Error, Fields, Ident, Lifetime, LitStr, Member, Result, Token,
+    Type, WherePredicate,
+};
+
+pub struct Input<'a> {
+    pub item: &'a DeriveInput,
+    /// The type's lifetime parameter, or a fresh lifetime if it has none.
+    pub brand: Lifetime,
+    /// A struct has one.
+    pub variants: Vec<Variant<'a>>,
+    pub settings: Settings,
+}
+
+pub struct Variant<'a> {
+    pub path: TokenStream,
+    pub fields: Vec<Field<'a>>,
+}
+
+pub struct Field<'a> {
+    pub member: Member,
+    pub ty: &'a Type,
+    pub skipped: bool,
+}
+
+#[derive(Default)]
+pub struct Settings {
+    skip: bool,
+    pub no_rebrand: bool,
+    pub bounds: Option<Punctuated<WherePredicate, Token![,]>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Type,
+    Variant,
+    Field,
+}
+
+impl Settings {
+    fn read(attributes: &[Attribute], place: Place) -> Result<Self> {
+        let mut settings = Self::default();
+        for attribute in attributes.iter().filter(|it| it.path().is_ident("trace")) {
+            attribute.parse_nested_meta(|meta| {
+                let key = meta.path.get_ident().map(Ident::to_string).unwrap_or_default();
+                match (place, key.as_str()) {
+                    (Place::Type | Place::Field, "skip") => settings.skip = true,
+                    (Place::Type, "no_rebrand") => settings.no_rebrand = true,
+                    (Place::Type, "bound") => {
+                        let text: LitStr = meta.value()?.parse()?;
+                        settings.bounds = Some(text.parse_with(Punctuated::parse_terminated)?);
+                    }
+                    (Place::Type, _) => {
+                        return Err(
+                            meta.error("expected `skip`, `bound = \"...\"` or `no_rebrand`")
+                        );
+                    }
+                    (Place::Field, _) => return Err(meta.error("a field takes only `skip`")),
+                    (Place::Variant, _) => {
+                        return Err(meta.error("put `#[trace(skip)]` on the variant's fields"));
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(settings)
+    }
+}
+
+impl<'a> Input<'a> {
+    pub fn read(item: &'a DeriveInput) -> Result<Self> {
+        let settings = Settings::read(&item.attrs, Place::Type)?;
+        let mut lifetimes = item.generics.lifetimes().map(|param| param.lifetime.clone());
+        let brand = lifetimes.next().unwrap_or_else(|| Lifetime::new("'gc", Span::call_site()));
+        if let Some(second) = lifetimes.next() {
+            let problem = "a traced type has at most one lifetime, the brand of its pointers; \
+                           a value in the heap cannot borrow";
+            return Err(Error::new_spanned(second, problem));
+        }
+        let variant = |path: TokenStream, fields: &'a Fields| {
+            let read = |(field, member): (&'a syn::Field, Member)| {
+                let skipped = Settings::read(&field.attrs, Place::Field)?.skip || settings.skip;
+                if skipped && mentions_lifetime(field.ty.to_token_stream(), &brand) {
+                    let problem = format!(
+                        "a skipped field must be `'static`, but this one mentions `{brand}`; \
+                         the collector would not see its pointers"
+                    );
+                    return Err(Error::new_spanned(&field.ty, problem));
+                }
+                Ok(Field { member, ty: &field.ty, skipped })
+            };
+            let fields = fields.iter().zip(fields.members()).map(read).collect::<Result<_>>()?;
+            Ok(Variant { path, fields })
+        };
+        let variants = match &item.data {
+            Data::Struct(data) => vec![variant(quote!(Self), &data.fields)?],
+            Data::Enum(data) => (data.variants.iter())
+                .map(|syn::Variant { attrs, ident, fields, .. }| {
+                    Settings::read(attrs, Place::Variant)?;
+                    variant(quote!(Self::#ident), fields)
+                })
+                .collect::<Result<_>>()?,
+            Data::Union(data) => {
+                let problem = "`Trace` cannot be derived for a union, since the collector cannot \
+                               tell which field is in use; use an enum";
+                return Err(Error::new_spanned(data.union_token, problem));
+            }
+        };
+        Ok(Self { item, brand, variants, settings })
+    }
+
+    fn fields(&self) -> impl Iterator<Item = &Field<'a>> {
+        self.variants.iter().flat_map(|variant| &variant.fields)
+    }
+
+    pub fn traced(&self) -> impl Iterator<Item = &Field<'a>> {
+        self.fields().filter(|field| !field.skipped)
+    }
+
+    pub fn skipped(&self) -> impl Iterator<Item = &Field<'a>> {
+        self.fields().filter(|field| field.skipped)
+    }
+
+    pub fn has_lifetime(&self) -> bool {
+        self.item.generics.lifetimes().next().is_some()
+    }
+
+    /// Every pointer has a brand, which only a parameter can bring into a traced field.
+    pub fn may_hold_pointers(&self) -> bool {
+        let is_generic = self.has_lifetime() || self.item.generics.type_params().next().is_some();
+        is_generic && self.traced().next().is_some()
+    }
+}
+
+fn flatten(tokens: TokenStream) -> Vec<TokenTree> {
+    let open = |token: TokenTree| match token {
+        TokenTree::Group(group) => flatten(group.stream()),
+        other => vec![other],
+    };
+    tokens.into_iter().flat_map(open).collect()
+}
+
+pub fn is_apostrophe(token: &TokenTree) -> bool {
+    matches!(token, TokenTree::Punct(punct) if punct.as_char() == '\'')
+}
+
+fn is_named(token: &TokenTree, name: &Ident) -> bool {
+    matches!(token, TokenTree::Ident(ident) if ident == name)
+}
+
+fn mentions_lifetime(tokens: TokenStream, lifetime: &Lifetime) -> bool {
+    let is_it = |pair: &[TokenTree]| is_apostrophe(&pair[0]) && is_named(&pair[1], &lifetime.ident);
+    flatten(tokens).windows(2).any(is_it)
+}
+
+pub fn mentions(ty: &Type, name: &Ident) -> bool {
+    flatten(ty.to_token_stream()).iter().any(|token| is_named(token, name))
+}

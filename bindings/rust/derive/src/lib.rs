@@ -1,0 +1,30 @@
+//! `#[derive(Trace)]`. Depend on `gleaner-rust`, which re-exports and documents it.
+
+mod input;
+mod rebrand;
+mod trace;
+
+use input::Input;
+use proc_macro::TokenStream;
+use syn::{DeriveInput, parse_macro_input};
+
+/// Implements `Trace` and `Rebrand` for a struct or an enum.
+///
+/// The type's lifetime parameter, if it has one, is the brand of its pointers. A type with a
+/// lifetime or type parameter cannot also implement `Drop`, unless all of its fields are skipped.
+///
+/// | Attribute | On | Effect |
+/// |---|---|---|
+/// | `#[trace(skip)]` | a field | It need not be `Trace`, and must be `'static`. |
+/// | `#[trace(skip)]` | the type | The same for every field. |
+/// | `#[trace(bound = "T: Trace<'gc>")]` | the type | Replaces the inferred bounds. |
+/// | `#[trace(no_rebrand)]` | the type | Leaves `Rebrand` to be written by hand. |
+#[proc_macro_derive(Trace, attributes(trace))]
+pub fn derive_trace(input: TokenStream) -> TokenStream {
+    let item = parse_macro_input!(input as DeriveInput);
+    let expand = |input: Input<'_>| [trace::expand(&input), rebrand::expand(&input)];
+    match Input::read(&item).map(expand) {
+        Ok(parts) => parts.into_iter().map(TokenStream::from).collect(),
+        Err(error) => error.into_compile_error().into(),
+    }
+}

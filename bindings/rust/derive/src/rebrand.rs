@@ -1,0 +1,99 @@
+//! The `Rebrand` implementation: the same type with another brand, throughout its arguments.
+
+use crate::input::{Input, is_apostrophe, mentions};
+use proc_macro2::{Group, Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::{Ident, Lifetime, TypeParam, TypeParamBound, WherePredicate, parse_quote};
+
+struct Renaming<'a> {
+    old: &'a Lifetime,
+    new: Lifetime,
+    /// The type parameters that may contain the brand.
+    types: Vec<&'a Ident>,
+}
+
+impl Renaming<'_> {
+    fn apply(&self, tokens: TokenStream) -> TokenStream {
+        let (new, mut after_apostrophe) = (&self.new, false);
+        let rename = |token: TokenTree| {
+            let in_lifetime = std::mem::replace(&mut after_apostrophe, is_apostrophe(&token));
+            match token {
+                TokenTree::Ident(name) if in_lifetime && name == self.old.ident => {
+                    new.ident.to_token_stream()
+                }
+                TokenTree::Ident(name) if !in_lifetime && self.types.contains(&&name) => {
+                    quote!(<#name as ::gleaner_rust::Rebrand<#new>>::Output)
+                }
+                TokenTree::Group(group) => {
+                    Group::new(group.delimiter(), self.apply(group.stream())).into_token_stream()
+                }
+                other => other.into(),
+            }
+        };
+        tokens.into_iter().map(rename).collect()
+    }
+}
+
+fn is_relaxation(bound: &TypeParamBound) -> bool {
+    bound.to_token_stream().to_string().starts_with('?')
+}
+
+/// What the type asks of its parameters, with `Sized` spelled out.
+fn requirements(input: &Input<'_>) -> Vec<TokenStream> {
+    let generics = &input.item.generics;
+    let mut all = Vec::new();
+    let mut relaxed = Vec::new();
+    let inline = generics.type_params().map(|TypeParam { ident, bounds, .. }| {
+        (TokenStream::new(), ident.to_token_stream(), bounds)
+    });
+    let clauses = generics.where_clause.iter().flat_map(|clause| &clause.predicates);
+    let clauses = clauses.filter_map(|predicate| match predicate {
+        WherePredicate::Type(it) => {
+            Some((it.lifetimes.to_token_stream(), it.bounded_ty.to_token_stream(), &it.bounds))
+        }
+        _ => None,
+    });
+    for (binder, subject, bounds) in inline.chain(clauses) {
+        for bound in bounds {
+            if is_relaxation(bound) {
+                relaxed.push(subject.to_string());
+            } else {
+                all.push(quote!(#binder #subject: #bound));
+            }
+        }
+    }
+    let names = generics.type_params().map(|param| &param.ident);
+    let sized = names.filter(|name| !relaxed.contains(&name.to_string()));
+    all.extend(sized.map(|name| quote!(#name: ::core::marker::Sized)));
+    all
+}
+
+pub fn expand(input: &Input<'_>) -> TokenStream {
+    if input.settings.no_rebrand {
+        return TokenStream::new();
+    }
+    let (name, declared) = (&input.item.ident, &input.item.generics);
+    let is_static = |param: &Ident| input.skipped().any(|field| mentions(field.ty, param));
+    let types = declared.type_params().map(|it| &it.ident).filter(|it| !is_static(it)).collect();
+    let new = Lifetime::new("'__new", Span::call_site());
+    let renaming = Renaming { old: &input.brand, new: new.clone(), types };
+
+    let mut generics = declared.clone();
+    generics.params.insert(0, parse_quote!(#new));
+    let (parameters, _, _) = generics.split_for_impl();
+    let (_, arguments, _) = declared.split_for_impl();
+    let clauses = declared.where_clause.iter().flat_map(|clause| &clause.predicates);
+    let renamed = requirements(input).into_iter().map(|bound| renaming.apply(bound));
+    let (types, output) = (&renaming.types, renaming.apply(arguments.to_token_stream()));
+    quote! {
+        #[automatically_derived]
+        impl #parameters ::gleaner_rust::Rebrand<#new> for #name #arguments
+        where
+            #(#clauses,)*
+            #(#types: ::gleaner_rust::Rebrand<#new>,)*
+            #(#renamed,)*
+        {
+            type Output = #name #output;
+        }
+    }
+}

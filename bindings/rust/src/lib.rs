@@ -1,0 +1,92 @@
+//! Garbage collection for safe Rust, on any Gleaner plan.
+//!
+//! ```
+//! use gleaner_rust::{GcContext, GcSlot, Trace};
+//!
+//! #[derive(Trace)]
+//! struct Node<'gc> { name: String, next: GcSlot<'gc, Node<'gc>> }
+//!
+//! let mut context = GcContext::new()?;
+//! let ring = context.scope(|gc| {
+//!     let a = gc.alloc(Node { name: "a".into(), next: GcSlot::empty() });
+//!     let b = gc.alloc(Node { name: "b".into(), next: GcSlot::new(a) });
+//!     a.next.set(gc, b); // a cycle
+//!     gc.root(a)
+//! });
+//! context.collect(); // the root keeps both nodes, and they may move
+//! context.scope(|gc| assert_eq!(ring.get(gc).next.get().unwrap().name, "b"));
+//! drop(ring);
+//! context.collect(); // both are dropped
+//! # Ok::<(), gleaner_rust::Error>(())
+//! ```
+//!
+//! A [`GcContext`] owns a heap. All work on the heap happens in a [`scope`](GcContext::scope), and
+//! objects move and die only between scopes. The lifetime `'gc` is the scope's *brand*: nothing
+//! that carries it can leave the scope, except through a [`GcRoot`].
+//!
+//! | To | Use |
+//! |---|---|
+//! | refer to an object | [`GcPtr`] |
+//! | keep an object between scopes | [`GcRoot`] |
+//! | change a pointer field | [`GcSlot`] |
+//! | change any other value that holds pointers | [`GcCell`] |
+//! | change plain data | `Cell`, `RefCell`, `Mutex` or an atomic, as usual |
+//! | refer without keeping alive | [`GcWeak`], [`GcWeakRoot`], [`GcWeakMap`] |
+//! | run a long loop that allocates | [`GcContext::repeat`] |
+//! | use many threads, or collect in the background | [`GcContext::shared`] |
+//! | choose the collector | a Cargo feature: see [`DefaultPlan`] |
+//!
+#![doc = include_str!("soundness.md")]
+
+mod alloc;
+mod cell;
+mod context;
+mod impls;
+#[doc(hidden)]
+pub mod lock;
+mod mode;
+mod object;
+mod ptr;
+mod root;
+mod scope;
+mod shape;
+mod slot;
+mod thread;
+mod trace;
+mod weak;
+
+pub use cell::{BorrowError, GcCell, GcRef, GcRefMut};
+pub use context::{GcContext, GcHandle};
+pub use gleaner::{
+    Budget, Bytes, DropPolicy, Effort, Error, OomReason, Options, OutOfMemory, OutsideBytes, Phase,
+    Plan, PlanInfo, Report, Stats, Stress, plans,
+};
+pub use gleaner_rust_derive::Trace;
+pub use mode::{Admits, Local, Mode, Shared};
+pub use ptr::GcPtr;
+pub use root::{Branded, GcRoot, GcWeakRoot, Rebrand};
+pub use scope::Scope;
+pub use shape::Shape;
+pub use slot::GcSlot;
+pub use trace::{Trace, Tracer, Untraced};
+pub use weak::{GcWeak, GcWeakMap};
+
+/// The plan that this crate's Cargo features choose.
+///
+/// Of several, the first in this list wins: `gen-concurrent`, `concurrent`, `incremental`,
+/// `refcount`, `sticky`, `semispace`, `markcompact`, `immix`, `marksweep`, `nogc`, `generational`.
+/// The last is the default feature, so naming any other is all that a swap takes.
+pub type DefaultPlan = std::cfg_select! {
+    feature = "gen-concurrent" => { plans::GenConcurrent }
+    feature = "concurrent" => { plans::Concurrent }
+    feature = "incremental" => { plans::Incremental }
+    feature = "refcount" => { plans::RefCount }
+    feature = "sticky" => { plans::Sticky }
+    feature = "semispace" => { plans::Semispace }
+    feature = "markcompact" => { plans::MarkCompact }
+    feature = "immix" => { plans::Immix }
+    feature = "marksweep" => { plans::MarkSweep }
+    feature = "nogc" => { plans::NoGc }
+    feature = "generational" => { plans::Generational }
+    _ => { compile_error!("gleaner-rust needs a plan: enable a feature such as `generational`") }
+};

@@ -1,0 +1,62 @@
+//! The evidence that a scope is open.
+
+use crate::ptr::Invariant;
+use crate::thread::{Mutator, Thread, Visit};
+use crate::{DefaultPlan, Local, Mode, Plan};
+use std::fmt;
+use std::marker::PhantomData;
+use std::ptr::NonNull;
+
+/// An open scope: the right to allocate, to write and to read roots, while nothing moves or dies.
+///
+/// [`GcContext::scope`](crate::GcContext::scope) gives one to its closure. It is one word and
+/// `Copy`, so pass it by value, and it stays on its thread.
+pub struct Scope<'gc, M: Mode = Local, P: Plan = DefaultPlan> {
+    thread: NonNull<Thread<P>>,
+    brand: Invariant<(&'gc (), M)>,
+}
+
+impl<M: Mode, P: Plan> Visit<'_, M, P> {
+    /// Runs `body` under a brand that nothing else has.
+    #[inline(always)]
+    pub(crate) fn open<R>(&self, body: impl for<'gc> FnOnce(Scope<'gc, M, P>) -> R) -> R {
+        body(Scope { thread: self.thread().into(), brand: PhantomData })
+    }
+}
+
+impl<M: Mode, P: Plan> Scope<'_, M, P> {
+    #[inline(always)]
+    pub(crate) fn thread(&self) -> &Thread<P> {
+        // SAFETY: the brand keeps this value inside `open`, which borrows the thread.
+        unsafe { self.thread.as_ref() }
+    }
+
+    /// `work` must reach no safepoint, and run no user code but `Trace::trace`.
+    #[inline(always)]
+    pub(crate) fn with_mutator<R>(self, work: impl FnOnce(&mut Mutator<P>) -> R) -> R {
+        // SAFETY: a scope lies inside a visit, and this crate's callers keep the rule above.
+        unsafe { self.thread().with_mutator(work) }
+    }
+
+    /// Whether the collector is waiting for this scope to end, because allocation has made work due
+    /// or another thread needs a pause. It costs three loads, so a loop may ask on every turn.
+    #[inline(always)]
+    pub fn should_yield(self) -> bool {
+        // SAFETY: a scope lies inside a visit.
+        unsafe { self.thread().is_behind() }
+    }
+}
+
+impl<M: Mode, P: Plan> Clone for Scope<'_, M, P> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<M: Mode, P: Plan> Copy for Scope<'_, M, P> {}
+
+impl<M: Mode, P: Plan> fmt::Debug for Scope<'_, M, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scope").field("plan", &P::INFO.name).finish_non_exhaustive()
+    }
+}

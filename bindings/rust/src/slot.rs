@@ -1,0 +1,180 @@
+//! A pointer field that can change.
+//!
+//! A barrier must know the object that is written to. A slot keeps its distance from the start of
+//! that object above the address bits, so no caller can name the wrong one.
+
+use crate::object::{ADDRESS_BITS, ADDRESS_MASK, Field};
+use crate::trace::SlotWord;
+use crate::{GcPtr, Mode, Plan, Rebrand, Scope, Shape, Trace, Tracer};
+use gleaner::{Address, ObjectRef, Slot, WORD};
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+/// The distance of a slot that is not in the heap yet.
+const NOWHERE: usize = 0;
+
+/// The distance of a slot that lies deep in a large object, which the heap can look up.
+const FAR: usize = (1 << (64 - ADDRESS_BITS)) - 1;
+
+/// A field that holds a pointer or nothing, and can be changed through a shared reference.
+///
+/// It is one word, reading it is one load, and writing it runs only the plan's field barrier. Prefer
+/// it to a [`GcCell`](crate::GcCell) for links, and a slice of slots to a large `Vec` in a cell.
+///
+/// A slot lies directly in its object: in a struct, enum, tuple, array or slice. To keep one in a
+/// `GcCell`, a `Box` or a collection is an error when the program is built.
+#[repr(transparent)]
+pub struct GcSlot<'gc, T: ?Sized>(AtomicU64, PhantomData<GcPtr<'gc, T>>);
+
+#[inline(always)]
+fn bits<T: ?Sized>(pointer: Option<GcPtr<'_, T>>) -> u64 {
+    pointer.map_or(0, |pointer| GcPtr::object(pointer).address().get() as u64)
+}
+
+/// Tells a slot which new object it lies in, and returns its contents.
+#[inline(always)]
+pub(crate) fn settle(word: &AtomicU64, holder: ObjectRef) -> u64 {
+    let distance = ((Address::of(word) - holder.address()) / WORD).min(FAR);
+    // SAFETY: the object has been shown to nobody, so no access can race with these.
+    unsafe {
+        *word.as_ptr() |= (distance as u64) << ADDRESS_BITS;
+        *word.as_ptr()
+    }
+}
+
+impl<'gc, T: ?Sized> GcSlot<'gc, T> {
+    /// A slot that holds a pointer, or an `Option` of one.
+    #[inline(always)]
+    pub fn new(value: impl Into<Option<GcPtr<'gc, T>>>) -> Self {
+        Self(AtomicU64::new(bits(value.into())), PhantomData)
+    }
+
+    /// A slot that holds nothing.
+    #[inline(always)]
+    pub const fn empty() -> Self {
+        Self(AtomicU64::new(0), PhantomData)
+    }
+
+    #[inline(always)]
+    fn decode(word: u64) -> Option<GcPtr<'gc, T>> {
+        // SAFETY: the word was in this slot, which takes only such pointers, during this scope.
+        Field::decode(word, Address::default()).map(|object| unsafe { GcPtr::new(object) })
+    }
+
+    /// What the slot holds.
+    #[inline(always)]
+    pub fn get(&self) -> Option<GcPtr<'gc, T>> {
+        Self::decode(self.0.load(Acquire))
+    }
+
+    /// The slot's tag, and the object that it lies in.
+    #[inline(always)]
+    fn home<M: Mode, P: Plan>(&self, gc: Scope<'gc, M, P>) -> (u64, Option<ObjectRef>) {
+        let (tag, address) = (self.0.load(Relaxed) & !ADDRESS_MASK, Address::of(self));
+        let holder = match (tag >> ADDRESS_BITS) as usize {
+            NOWHERE => None,
+            FAR => gc.with_mutator(|mutator| mutator.large_object_at(address)),
+            distance => ObjectRef::new(address - distance * WORD),
+        };
+        (tag, holder)
+    }
+
+    /// Stores a pointer, or an `Option` of one.
+    #[inline(always)]
+    pub fn set<M: Mode, P: Plan>(
+        &self,
+        gc: Scope<'gc, M, P>,
+        value: impl Into<Option<GcPtr<'gc, T>>>,
+    ) {
+        let (value, field) = (bits(value.into()), Field::at(Address::of(self)));
+        match self.home(gc) {
+            (tag, Some(holder)) => {
+                // SAFETY: the brand shows that the holder and the value are live in this heap.
+                gc.with_mutator(|it| unsafe { it.store(holder, field, tag | value) })
+            }
+            (_, None) => self.0.store(value, Release),
+        }
+    }
+
+    /// Stores `new` if the slot holds `expected`, in one atomic step, and returns what it held.
+    pub fn compare_exchange<M: Mode, P: Plan>(
+        &self,
+        gc: Scope<'gc, M, P>,
+        expected: Option<GcPtr<'gc, T>>,
+        new: Option<GcPtr<'gc, T>>,
+    ) -> Result<Option<GcPtr<'gc, T>>, Option<GcPtr<'gc, T>>> {
+        let ((tag, holder), field) = (self.home(gc), Field::at(Address::of(self)));
+        let (expected, new) = (tag | bits(expected), tag | bits(new));
+        let outcome = match holder {
+            Some(holder) => gc.with_mutator(|mutator| {
+                // SAFETY: as in `set`.
+                unsafe { mutator.compare_exchange(holder, field, expected, new) }
+            }),
+            None => self.0.compare_exchange(expected, new, AcqRel, Acquire),
+        };
+        outcome.map(Self::decode).map_err(Self::decode)
+    }
+
+    /// Stores `value` and returns what the slot held, in one atomic step.
+    pub fn replace<M: Mode, P: Plan>(
+        &self,
+        gc: Scope<'gc, M, P>,
+        value: impl Into<Option<GcPtr<'gc, T>>>,
+    ) -> Option<GcPtr<'gc, T>> {
+        let (value, mut old) = (value.into(), self.get());
+        if M::IS_SHARED {
+            while let Err(found) = self.compare_exchange(gc, old, value) {
+                old = found;
+            }
+        } else {
+            self.set(gc, value);
+        }
+        old
+    }
+
+    /// Empties the slot and returns what it held, in one atomic step.
+    pub fn take<M: Mode, P: Plan>(&self, gc: Scope<'gc, M, P>) -> Option<GcPtr<'gc, T>> {
+        self.replace(gc, None)
+    }
+}
+
+impl<T: ?Sized> Default for GcSlot<'_, T> {
+    fn default() -> Self {
+        Self::empty()
+    }
+}
+
+impl<T: ?Sized> Clone for GcSlot<'_, T> {
+    fn clone(&self) -> Self {
+        Self::new(self.get())
+    }
+}
+
+impl<'gc, T: ?Sized> From<GcPtr<'gc, T>> for GcSlot<'gc, T> {
+    fn from(pointer: GcPtr<'gc, T>) -> Self {
+        Self::new(pointer)
+    }
+}
+
+impl<T: ?Sized> fmt::Debug for GcSlot<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("GcSlot").field(&self.get()).finish()
+    }
+}
+
+// SAFETY: it is one word, which changes only atomically and through the barrier. Its shape keeps it
+// out of every place where `settle` would not reach it, or from which it could be moved.
+unsafe impl<'gc, T: ?Sized> Trace<'gc> for GcSlot<'gc, T> {
+    const SHAPE: Shape = Shape::SLOT;
+
+    #[inline(always)]
+    fn trace<R: Tracer<'gc>>(&self, tracer: &mut R) {
+        tracer.slot(SlotWord(&self.0));
+    }
+}
+
+impl<'new, T: Rebrand<'new> + ?Sized> Rebrand<'new> for GcSlot<'_, T> {
+    type Output = GcSlot<'new, T::Output>;
+}

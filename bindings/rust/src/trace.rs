@@ -1,0 +1,107 @@
+//! How the collector finds the pointers in a value.
+
+use crate::{Rebrand, Shape};
+use gleaner::Address;
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::AtomicU64;
+
+/// A value that may be kept in the heap of the scope `'gc`. Use `#[derive(Trace)]`.
+///
+/// ```
+/// use gleaner_rust::{GcCell, GcPtr, Trace};
+///
+/// #[derive(Trace)]
+/// enum Value<'gc, T> {
+///     Plain(T),
+///     Text(GcPtr<'gc, str>),
+///     List(GcPtr<'gc, GcCell<Vec<Value<'gc, T>>>>),
+///     File(#[trace(skip)] std::process::Child),
+/// }
+/// ```
+///
+/// # Safety
+/// A hand-written implementation, such as one for a container, has these duties:
+///
+/// 1. `trace` calls [`Tracer::visit`] exactly once for each part that may hold a pointer. Each such
+///    part is owned by the value alone, and is visited where it lies, not as a copy.
+/// 2. Those parts, and whatever `trace` reads to find them, cannot change through `&self`.
+/// 3. `trace` does not read through a pointer or use a context. It may run on any thread that the
+///    value may be shared with, and on several at once.
+/// 4. Dropping the value does not read through its pointers or let them out.
+/// 5. The value borrows nothing.
+/// 6. `SHAPE` is left alone, or is [`Shape::LEAF`] for a type that holds no pointers.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be kept in the heap, because it is not `Trace`",
+    label = "the collector cannot see into this",
+    note = "derive `Trace` for it, or use `#[trace(skip)]` or `Untraced` if it holds no pointers",
+    note = "a value in the heap cannot borrow, and a cell is held as `GcPtr<'gc, GcCell<T>>`"
+)]
+pub unsafe trait Trace<'gc> {
+    /// Where the pointers lie.
+    const SHAPE: Shape = Shape::OPAQUE;
+
+    /// Shows `tracer` each part that may hold a pointer.
+    fn trace<R: Tracer<'gc>>(&self, tracer: &mut R);
+}
+
+/// Receives the parts of a value. If a call of [`Trace::trace`] panics, the heap is poisoned.
+pub trait Tracer<'gc>: Sink + Sized {
+    /// Traces `part`, which cannot contain a [`GcSlot`](crate::GcSlot).
+    #[inline(always)]
+    fn visit<T: Trace<'gc> + ?Sized>(&mut self, part: &T) {
+        const { T::SHAPE.refuse_slots() };
+        if !T::SHAPE.is_leaf() {
+            part.trace(self);
+        }
+    }
+}
+
+impl<S: Sink> Tracer<'_> for S {}
+
+/// The private half of [`Tracer`]. Each method takes evidence that only this crate can make.
+pub trait Sink {
+    /// Takes `count` adjacent words, each a pointer or null.
+    fn pointers(&mut self, words: Words);
+
+    /// Takes the word of a [`GcSlot`](crate::GcSlot).
+    fn slot(&mut self, word: SlotWord<'_>);
+}
+
+/// Adjacent words, each a pointer or null.
+pub struct Words {
+    pub(crate) first: Address,
+    pub(crate) count: usize,
+}
+
+/// The word of a slot.
+pub struct SlotWord<'a>(pub(crate) &'a AtomicU64);
+
+/// Makes any `'static` value [`Trace`]. No brand is `'static`, so it holds no pointers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
+pub struct Untraced<T>(pub T);
+
+// SAFETY: a `'static` value holds no pointers and borrows nothing.
+unsafe impl<'gc, T: 'static> Trace<'gc> for Untraced<T> {
+    const SHAPE: Shape = Shape::LEAF;
+
+    fn trace<R: Tracer<'gc>>(&self, _tracer: &mut R) {}
+}
+
+impl<T: 'static> Rebrand<'_> for Untraced<T> {
+    type Output = Self;
+}
+
+impl<T> Deref for Untraced<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Untraced<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
