@@ -10,8 +10,8 @@ use crate::tables::DropFn;
 use bitvec::prelude::{BitSlice, Lsb0};
 use gleaner_api::sync::{Arc, Mutex};
 use gleaner_api::{
-    Bytes, Error, ObjectRef, OomReason, OutOfMemory, RootVisitor, Slot, SlotRun, SlotVisitor,
-    VmBinding, WORD,
+    Bytes, Cause, Error, Event, ObjectRef, OomReason, OutOfMemory, RootVisitor, Slot, SlotRun,
+    SlotVisitor, VmBinding, WORD,
 };
 use std::alloc::Layout;
 
@@ -181,7 +181,7 @@ impl Type {
     }
 }
 
-/// All that a runtime with descriptors must tell: its roots.
+/// All that a runtime with descriptors must tell: its roots. The other hooks are optional.
 ///
 /// # Safety
 /// Duties 3, 6 and 7 of [`VmBinding`].
@@ -198,6 +198,32 @@ pub unsafe trait RootBinding: Send + Sync + 'static {
     /// See [`VmBinding::scan_globals`].
     fn scan_globals(&self, visitor: &mut RootVisitor<'_>) {
         let _ = visitor;
+    }
+
+    /// See [`VmBinding::sweep_weak_tables`].
+    fn sweep_weak_tables(&self, survivor: &mut dyn FnMut(ObjectRef) -> Option<ObjectRef>) {
+        let _ = survivor;
+    }
+
+    /// See [`VmBinding::on_collection_start`].
+    fn on_collection_start(&self, cause: Cause) {
+        let _ = cause;
+    }
+
+    /// See [`VmBinding::on_collection_end`].
+    fn on_collection_end(&self, event: &Event) {
+        let _ = event;
+    }
+
+    /// See [`VmBinding::near_limit`].
+    fn near_limit(&self, limit: Bytes, requested: Bytes) -> Option<Bytes> {
+        let _ = (limit, requested);
+        None
+    }
+
+    /// See [`VmBinding::log`].
+    fn log(&self, line: &str) {
+        eprintln!("{line}");
     }
 }
 
@@ -280,6 +306,26 @@ unsafe impl<R: RootBinding> VmBinding for Described<R> {
 
     fn scan_globals(&self, visitor: &mut RootVisitor<'_>) {
         self.runtime.scan_globals(visitor);
+    }
+
+    fn sweep_weak_tables(&self, survivor: &mut dyn FnMut(ObjectRef) -> Option<ObjectRef>) {
+        self.runtime.sweep_weak_tables(survivor);
+    }
+
+    fn on_collection_start(&self, cause: Cause) {
+        self.runtime.on_collection_start(cause);
+    }
+
+    fn on_collection_end(&self, event: &Event) {
+        self.runtime.on_collection_end(event);
+    }
+
+    fn near_limit(&self, limit: Bytes, requested: Bytes) -> Option<Bytes> {
+        self.runtime.near_limit(limit, requested)
+    }
+
+    fn log(&self, line: &str) {
+        self.runtime.log(line);
     }
 }
 
