@@ -4,6 +4,7 @@ mod bench;
 mod failure;
 mod measure;
 mod plans;
+mod stress;
 mod table;
 
 use clap::Parser;
@@ -24,12 +25,16 @@ enum Command {
     /// Run one workload or all, each in a fresh process, and check the results
     #[command(after_help = ENVIRONMENT)]
     Bench(bench::Arguments),
+    /// Check a plan against a mirror of the object graph, under random operations on many threads
+    #[command(after_help = ENVIRONMENT)]
+    Stress(stress::Arguments),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Plans => plans::list(),
         Command::Bench(arguments) => bench::run(&arguments),
+        Command::Stress(arguments) => stress::run(&arguments),
     };
     outcome.map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
 }
