@@ -3,7 +3,9 @@
 //! A runtime implements [`VmBinding`], creates a [`Heap`] with a plan, and [attaches](Heap::attach)
 //! a [`Mutator`] for each thread. The collector is composed at compile time for the runtime's own
 //! object layout. [`plans`] lists the collectors, and [`extend`] has the parts to write another.
+//! [`guide`] has an example of each service.
 
+pub mod guide;
 pub mod plans;
 
 pub use gleaner_api::{

@@ -1,5 +1,6 @@
 //! Gleaner's test kit: for the framework's own plans, and for your binding, plan or barrier.
 
+pub mod demo;
 #[cfg(not(loom))]
 pub mod driver;
 #[cfg(loom)]
