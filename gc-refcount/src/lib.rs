@@ -21,6 +21,8 @@ mod barrier;
 mod collector;
 mod counts;
 mod log;
+#[cfg(all(test, loom))]
+mod model;
 mod pacing;
 mod plan;
 mod space;

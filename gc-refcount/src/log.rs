@@ -6,8 +6,12 @@ use gleaner_api::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use gleaner_api::sync::atomic::{AtomicU64, AtomicUsize};
 use gleaner_api::{
     Address, AddressRange, Conservatism, Error, ObjectRef, Slot, SlotRun, VmBinding, WORD,
+    footprint,
 };
-use gleaner_heap::{Bitmap, Context};
+use gleaner_heap::{Bitmap, SideTables};
+
+/// How far ahead of a loop its tables and objects are fetched, in entries.
+pub const PREFETCH: usize = 16;
 
 /// A slot in the heap that was written since the last pause.
 #[derive(Clone, Copy)]
@@ -67,10 +71,9 @@ pub struct Logged {
 }
 
 impl Logged {
-    fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
-        let tables = context.memory().tables();
+    fn new<S: Slot>(tables: &SideTables) -> Result<Self, Error> {
         let first = Bitmap::new(tables)?;
-        let narrow = SlotRun::<V::Slot>::STRIDE < WORD;
+        let narrow = SlotRun::<S>::STRIDE < WORD;
         let second = if narrow { Bitmap::new(tables)? } else { first.clone() };
         Ok(Self { halves: [first, second] })
     }
@@ -136,6 +139,43 @@ impl Books {
     pub fn is_changed(&self, object: ObjectRef) -> bool {
         self.changed.as_ref().is_some_and(|changed| changed.is_set(object.address()))
     }
+
+    /// Ends the logging of the slots and objects in `log`. Returns the references that they have
+    /// lost, and those that the slots have gained. The objects must be scanned for theirs.
+    ///
+    /// # Safety
+    /// The world is stopped, and no object has been freed since the log was begun.
+    pub unsafe fn close<V: VmBinding>(
+        &self,
+        vm: &V,
+        log: &mut Log,
+    ) -> (Vec<ObjectRef>, Vec<ObjectRef>) {
+        // A slot of a changed object may be a slot no longer, so it must not be read.
+        for &object in &log.changed {
+            self.changed.iter().for_each(|changed| changed.clear_alone(object.address()));
+            // SAFETY: the caller's promise.
+            let size = footprint::<V>(unsafe { vm.size_of(object) });
+            self.logged.clear_range(AddressRange::new(object.address(), size));
+        }
+        let mut lost = std::mem::take(&mut log.snapshots);
+        let mut gained = Vec::with_capacity(log.fields.len());
+        lost.reserve(log.fields.len());
+        for (index, &Field { slot, referent }) in log.fields.iter().enumerate() {
+            if let Some(ahead) = log.fields.get(index + PREFETCH) {
+                ahead.slot.prefetch();
+                self.logged.bit(V::Slot::at(ahead.slot)).inspect(|bit| bit.prefetch());
+            }
+            let slot = V::Slot::at(slot);
+            let bit = self.logged.bit(slot).filter(|bit| bit.is_set()).inspect(|bit| bit.clear());
+            // SAFETY: the slot's object is whole, and was not changed.
+            let now = bit.and_then(|_| unsafe { slot.referent(self.heap.start) });
+            if now != referent {
+                lost.extend(referent);
+                gained.extend(now);
+            }
+        }
+        (lost, gained)
+    }
 }
 
 /// Whether the references of a binding can be counted. An ambiguous word has no barrier, so a heap
@@ -155,16 +195,14 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
-        let (memory, tables) = (context.memory(), context.memory().tables());
+    pub fn new<V: VmBinding>(tables: &SideTables, live: &Bitmap) -> Result<Self, Error> {
         let books = Books {
-            heap: memory.range(),
+            heap: tables.range(),
             counts: Counts::new(tables)?,
-            logged: Logged::new(context)?,
+            logged: Logged::new::<V::Slot>(tables)?,
             changed: V::CHANGES_OBJECTS.then(|| Bitmap::new(tables)).transpose()?,
         };
-        let old =
-            if is_countable::<V>() { memory.live_marks().clone() } else { Bitmap::sparse(tables)? };
+        let old = if is_countable::<V>() { live.clone() } else { Bitmap::sparse(tables)? };
         Ok(Self {
             books,
             old: Mutex::new(old),

@@ -89,10 +89,10 @@ unsafe impl<D: Discipline> Plan for RefCount<D> {
     type Barrier = CountingBarrier<D>;
 
     fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
-        let options = context.options();
+        let (options, memory) = (context.options(), context.memory());
         let trigger = read_trigger(options, if D::IS_EAGER { EAGER } else { COALESCED })?;
-        let shared = Arc::new(Shared::new(context)?);
-        let collector = Collector::new(context.memory(), &shared, trigger)?;
+        let shared = Arc::new(Shared::new::<V>(memory.tables(), memory.live_marks())?);
+        let collector = Collector::new(memory, &shared, trigger)?;
         Ok(Self {
             space: HoleSpace::new(context)?,
             shared,

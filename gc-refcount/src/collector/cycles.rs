@@ -7,10 +7,11 @@
 //! That is sound for any set of objects. So a trial stops at objects that are held or stuck, and one
 //! that runs out of budget simply ends early, and leaves its suspects for another time.
 
+use super::Collector;
 use super::adopt::Adoption;
 use super::release::unmark;
-use super::{Collector, PREFETCH};
 use crate::counts::STUCK;
+use crate::log::PREFETCH;
 use gleaner_api::{Activity, Budget, ObjectRef, Progress, Slot, VmBinding, footprint};
 use gleaner_heap::{Census, Context};
 use std::time::Instant;
@@ -57,7 +58,10 @@ impl Collector {
                 suspects.iter().for_each(|&suspect| self.books.counts.acquit(suspect));
                 self.suspects = 0;
             }
-            self.judge(context, &dock.members);
+            self.judge(context, &mut dock.members);
+            if dock.is_cut_short {
+                self.charge_survivors(context, &dock.members);
+            }
         }
         self.work.trials += 1;
         self.work.abandoned_trials += usize::from(dock.is_cut_short);
@@ -116,8 +120,8 @@ impl Collector {
         }
     }
 
-    /// Adopts the members that others still refer to, and buries those that this leaves unmarked.
-    unsafe fn judge<V: VmBinding>(&mut self, context: &Context<V>, members: &[ObjectRef]) {
+    /// Adopts the members that others still refer to, and leaves only the dead in the list.
+    unsafe fn judge<V: VmBinding>(&mut self, context: &Context<V>, members: &mut Vec<ObjectRef>) {
         let marks = context.memory().live_marks();
         let vouched_for = |member: &ObjectRef| self.books.counts.get(*member) > 0;
         // SAFETY: the caller's promise, and members are whole and unmarked.
@@ -127,11 +131,29 @@ impl Collector {
             adoption
         };
         self.old = self.old + adoption.finish();
-        for &member in members.iter().filter(|member| marks.is_clear(member.address())) {
+        members.retain(|member| marks.is_clear(member.address()));
+        for &member in members.iter() {
             // SAFETY: the member is whole until the sweep.
             self.released.add(member, footprint::<V>(unsafe { context.vm().size_of(member) }));
             self.forget(member);
             self.work.cycle_objects += 1;
+        }
+    }
+
+    /// A trial that was cut short has not judged all that its `dead` referred to. Those objects get
+    /// their references back and lose them in the usual way, to die or to become suspects.
+    unsafe fn charge_survivors<V: VmBinding>(&mut self, context: &Context<V>, dead: &[ObjectRef]) {
+        let (vm, marks) = (context.vm(), context.memory().live_marks());
+        let (base, mut survivors) = (self.books.heap.start, Vec::new());
+        // SAFETY: the dead are whole until the sweep, and marked objects are old.
+        unsafe {
+            for &object in dead.iter().filter(|&&object| !vm.is_leaf(object)) {
+                vm.scan(object, &mut |slot: V::Slot| {
+                    survivors.extend(slot.referent(base).filter(|it| marks.is_set(it.address())));
+                });
+            }
+            survivors.iter().for_each(|&survivor| _ = self.books.counts.increment(survivor, false));
+            survivors.iter().for_each(|&survivor| self.lose(context, survivor));
         }
     }
 }

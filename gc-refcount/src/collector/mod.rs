@@ -26,9 +26,6 @@ use holds::Holds;
 use release::{Husk, Released};
 use std::time::Instant;
 
-/// How far ahead of a loop its tables and objects are fetched, in entries.
-const PREFETCH: usize = 16;
-
 /// The heap shrinks without a trace once its old objects are down to one part in this many.
 const SHRINK_FACTOR: usize = 4;
 

@@ -4,8 +4,9 @@
 //! may upgrade a weak reference into a structure that is partly released: what it gets is whole,
 //! and is counted as a root before the release goes on.
 
-use super::{Collector, PREFETCH};
+use super::Collector;
 use crate::counts::Loss;
+use crate::log::PREFETCH;
 use gleaner_api::sync::atomic::AtomicU32;
 use gleaner_api::sync::atomic::Ordering::Relaxed;
 use gleaner_api::{

@@ -3,10 +3,10 @@
 //! References are taken away before others are added, so that a count does not stick on its way
 //! from one small value to another. A last reference waits among the pending decrements.
 
+use super::Collector;
 use super::adopt::Adoption;
-use super::{Collector, PREFETCH};
-use crate::log::{Field, Log};
-use gleaner_api::{Activity, AddressRange, ObjectRef, Slot, VmBinding, footprint};
+use crate::log::{Log, PREFETCH};
+use gleaner_api::{Activity, ObjectRef, Slot, VmBinding};
 use gleaner_heap::{Context, Pause, TablePass};
 use std::time::Instant;
 
@@ -50,33 +50,9 @@ impl Collector {
         log: &mut Log,
     ) -> Vec<ObjectRef> {
         self.pending.append(&mut log.orphans);
-        let (mut lost, mut gained) = (std::mem::take(&mut log.snapshots), Vec::new());
-        let Self { books, .. } = &*self;
-        // A slot of a changed object may be a slot no longer. The scan of the object counts it.
-        for &object in &log.changed {
-            books.changed.iter().for_each(|changed| changed.clear_alone(object.address()));
-            // SAFETY: the caller's promise.
-            let size = footprint::<V>(unsafe { context.vm().size_of(object) });
-            books.logged.clear_range(AddressRange::new(object.address(), size));
-        }
-
-        lost.reserve(log.fields.len());
-        gained.reserve(log.fields.len());
-        for (index, &Field { slot, referent }) in log.fields.iter().enumerate() {
-            if let Some(ahead) = log.fields.get(index + PREFETCH) {
-                ahead.slot.prefetch();
-                books.logged.bit(V::Slot::at(ahead.slot)).inspect(|bit| bit.prefetch());
-            }
-            let slot = V::Slot::at(slot);
-            let bit = books.logged.bit(slot).filter(|bit| bit.is_set()).inspect(|bit| bit.clear());
-            // SAFETY: the slot's object is whole, and was not changed.
-            let now = bit.and_then(|_| unsafe { slot.referent(books.heap.start) });
-            if now != referent {
-                lost.extend(referent);
-                gained.extend(now);
-            }
-        }
         // SAFETY: the caller's promise.
+        let (lost, gained) = unsafe { self.books.close(context.vm(), log) };
+        // SAFETY: as above.
         unsafe {
             log.suspects.iter().for_each(|&suspect| self.enlist(context, suspect));
             for (index, &object) in lost.iter().enumerate() {

@@ -69,6 +69,20 @@ fn a_trial_that_runs_out_of_budget_harms_nothing_and_is_tried_again() {
 }
 
 #[test]
+fn a_trial_that_is_cut_short_passes_on_what_a_dead_cycle_referred_to() {
+    let mut thread = Thread::<Coalesced>::new("");
+    let (cycle, (list, _)) = (thread.push(2), thread.push_list(1000));
+    thread.set(cycle, 0, Some(cycle));
+    thread.set(cycle, 1, Some(list));
+    thread.pop();
+    thread.count();
+    thread.pop();
+    thread.0.step(Budget::work(100)).unwrap();
+    assert_eq!(thread.counter("abandoned trials"), 1);
+    assert_eq!((thread.count(), thread.traces()), (0, 0));
+}
+
+#[test]
 fn a_trace_takes_over_where_trial_deletion_would_cost_more() {
     for (dead, traces) in [(20_000, 0), (100_000, 1)] {
         let mut thread = Thread::<Coalesced>::new("verify=off");
