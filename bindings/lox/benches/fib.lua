@@ -1,0 +1,8 @@
+-- Calls and arithmetic, with no allocation.
+
+local function fib(n)
+  if n < 2 then return n end
+  return fib(n - 1) + fib(n - 2)
+end
+
+print(fib(35) == 9227465)

@@ -1,0 +1,225 @@
+//! The native functions: their names, and the checks on their arguments.
+
+use super::calls::check_arity;
+use super::{Runtime, Window};
+use crate::object::collection::{CONTENTS, USED};
+use crate::object::{Object, Tag, bound, class};
+use crate::value::Value;
+use crate::vm::Fault;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::time::Duration;
+
+/// A native gets a window with as many arguments as it takes.
+type Native = unsafe fn(&mut Runtime<'_>, Window) -> Result<Value, Fault>;
+
+const NATIVES: &[(&str, u8, Native)] = &[
+    ("clock", 0, clock),
+    ("array", 1, array),
+    ("get", 2, get),
+    ("set", 3, set),
+    ("length", 1, length),
+    ("push", 2, push),
+    ("weak", 1, weak),
+    ("deref", 1, deref),
+    ("weakMap", 0, weak_map),
+    ("hash", 1, hash),
+    ("collect", 0, collect),
+    ("heapBytes", 0, heap_bytes),
+    ("spawn", 1, spawn),
+    ("join", 1, join),
+    ("sleep", 1, sleep),
+];
+
+impl Runtime<'_> {
+    /// Defines a global for each native.
+    pub fn define_natives(&mut self) -> Result<(), Fault> {
+        for (index, (name, ..)) in NATIVES.iter().enumerate() {
+            let native = self.new_object(Tag::NATIVE, 1, Value::raw(index))?;
+            self.vm.global(self.vm.symbol(name)).set(native.into());
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) unsafe fn call_native(
+        &mut self,
+        native: Object,
+        window: Window,
+        count: u8,
+    ) -> Result<(), Fault> {
+        // SAFETY: the native is `fresh`, and the window has its arguments once they are counted.
+        unsafe {
+            let (_, arity, function) = NATIVES[native.get(0).as_raw()];
+            check_arity(arity, count)?;
+            window.set(0, function(self, window.from(1))?);
+        }
+        Ok(())
+    }
+}
+
+#[cold]
+fn expected(native: &str, what: &str) -> Fault {
+    Fault::new(format!("{native}() expects {what}."))
+}
+
+fn count(count: usize) -> Value {
+    Value::number(count as f64)
+}
+
+#[inline]
+fn whole(value: Value, native: &str, what: &str) -> Result<usize, Fault> {
+    let number = value.as_float();
+    // Every number that is too large to convert is whole.
+    if number >= 0.0 && (number as u32 as f64 == number || number.fract() == 0.0) {
+        return Ok(number as usize);
+    }
+    Err(expected(native, &format!("{what} that is a whole number, 0 or more")))
+}
+
+fn key(value: Value, native: &str) -> Result<Object, Fault> {
+    value.as_object().ok_or_else(|| expected(native, "a key that is an object or a string"))
+}
+
+fn clock(runtime: &mut Runtime<'_>, _: Window) -> Result<Value, Fault> {
+    Ok(Value::number(runtime.vm.started.elapsed().as_secs_f64()))
+}
+
+unsafe fn array(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there is one argument.
+    let len = whole(unsafe { arguments.get(0) }, "array", "a length")?;
+    Ok(runtime.new_array(len)?.into())
+}
+
+unsafe fn get(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there are two arguments. The length is read before the storage.
+    unsafe {
+        if let Some(array) = arguments.get(0).as_a(Tag::ARRAY) {
+            let index = whole(arguments.get(1), "get", "an index")?;
+            let is_there = index < array.get(USED).as_raw();
+            Ok(if is_there { array.child(CONTENTS).get(index) } else { Value::NIL })
+        } else if let Some(map) = arguments.get(0).as_a(Tag::WEAK_MAP) {
+            Ok(runtime.map_get(map, key(arguments.get(1), "get")?))
+        } else {
+            Err(expected("get", "an array or a weak map"))
+        }
+    }
+}
+
+unsafe fn set(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there are three arguments. The length is read before the storage.
+    unsafe {
+        if let Some(array) = arguments.get(0).as_a(Tag::ARRAY) {
+            let index = whole(arguments.get(1), "set", "an index")?;
+            let len = array.get(USED).as_raw();
+            if index >= len {
+                return Err(expected("set", &format!("an index below the array's length, {len}")));
+            }
+            runtime.gc.set(array.child(CONTENTS), index, arguments.get(2));
+        } else if arguments.get(0).as_a(Tag::WEAK_MAP).is_some() {
+            key(arguments.get(1), "set")?;
+            runtime.map_set(arguments)?;
+        } else {
+            return Err(expected("set", "an array or a weak map"));
+        }
+    }
+    Ok(Value::NIL)
+}
+
+unsafe fn length(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there is one argument, and its tag says what it holds.
+    unsafe {
+        match arguments.get(0).as_object().map(|it| (it.tag(), it)) {
+            Some((Tag::ARRAY, array)) => Ok(count(array.get(USED).as_raw())),
+            Some((Tag::WEAK_MAP, map)) => Ok(count(runtime.map_len(map))),
+            Some((Tag::STRING, string)) => Ok(count(string.text().chars().count())),
+            _ => Err(expected("length", "an array, a weak map or a string")),
+        }
+    }
+}
+
+unsafe fn push(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there are two arguments, and the first is checked.
+    unsafe {
+        arguments.get(0).as_a(Tag::ARRAY).ok_or_else(|| expected("push", "an array"))?;
+        runtime.push(arguments).map(|()| Value::NIL)
+    }
+}
+
+unsafe fn weak(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there is one argument.
+    unsafe { runtime.new_weak(arguments) }.map(Value::from)
+}
+
+unsafe fn deref(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there is one argument, and it is checked.
+    unsafe {
+        let weak = arguments.get(0).as_a(Tag::WEAK);
+        Ok(runtime.target_of(weak.ok_or_else(|| expected("deref", "a weak reference"))?))
+    }
+}
+
+fn weak_map(runtime: &mut Runtime<'_>, _: Window) -> Result<Value, Fault> {
+    runtime.new_map().map(Value::from)
+}
+
+/// Equal values hash alike. A string goes by its text, as it may die and be made again.
+unsafe fn hash(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    let hasher = BuildHasherDefault::<DefaultHasher>::default();
+    // SAFETY: there is one argument.
+    let hash = unsafe {
+        match arguments.get(0).as_object() {
+            Some(string) if string.tag() == Tag::STRING => hasher.hash_one(string.text()),
+            Some(object) => runtime.gc.hash(object),
+            None if arguments.get(0).as_float() == 0.0 => hasher.hash_one(0_u64),
+            None => hasher.hash_one(arguments.get(0).0),
+        }
+    };
+    Ok(Value::number(f64::from(hash as u32)))
+}
+
+fn collect(runtime: &mut Runtime<'_>, _: Window) -> Result<Value, Fault> {
+    runtime.gc.collect_all()?;
+    Ok(Value::NIL)
+}
+
+fn heap_bytes(runtime: &mut Runtime<'_>, _: Window) -> Result<Value, Fault> {
+    Ok(count(runtime.gc.statistics().used_bytes().0))
+}
+
+unsafe fn spawn(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there is one argument, and its tag says what it holds.
+    unsafe {
+        let arity = |closure: Object| closure.function().arity;
+        let parameters = match arguments.get(0).as_object().map(|it| (it.tag(), it)) {
+            Some((Tag::CLOSURE, it)) => Some(arity(it)),
+            Some((Tag::BOUND_METHOD, it)) => Some(arity(it.child(bound::METHOD))),
+            Some((Tag::CLASS, it)) => Some(it.get(class::INITIALIZER).as_object().map_or(0, arity)),
+            Some((Tag::NATIVE, it)) => Some(NATIVES[it.get(0).as_raw()].1),
+            _ => None,
+        };
+        if parameters != Some(0) {
+            return Err(expected("spawn", "a function with no parameters"));
+        }
+        runtime.spawn(arguments).map(Value::from)
+    }
+}
+
+unsafe fn join(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there is one argument, and it is checked.
+    unsafe {
+        arguments.get(0).as_a(Tag::TASK).ok_or_else(|| expected("join", "a task"))?;
+        runtime.join(arguments)
+    }
+}
+
+unsafe fn sleep(runtime: &mut Runtime<'_>, arguments: Window) -> Result<Value, Fault> {
+    // SAFETY: there is one argument.
+    let time = Duration::try_from_secs_f64(unsafe { arguments.get(0) }.as_float());
+    let time = time.map_err(|_| expected("sleep", "a finite number of seconds, 0 or more"))?;
+    let console = &runtime.vm.console;
+    runtime.blocked(|| {
+        console.flush();
+        std::thread::sleep(time);
+    });
+    Ok(Value::NIL)
+}
