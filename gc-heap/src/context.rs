@@ -3,12 +3,13 @@
 use crate::crew::Crew;
 use crate::ledger::{Counters, Ledger};
 use crate::lock::PoliteLock;
-use crate::memory::{Memory, ObjectSet};
+use crate::memory::Memory;
 use crate::os;
 use crate::plan::PlanInfo;
 use crate::sizing::{self, Sizing};
 use crate::space::{BumpSpace, FreeListSpace, LargeSpace, Space, Sweep};
 use crate::tables::{Registry, Tables};
+use crate::trace::Overflow;
 use gleaner_api::sync::atomic::AtomicBool;
 use gleaner_api::sync::atomic::Ordering::Relaxed;
 use gleaner_api::sync::{Arc, Mutex};
@@ -53,8 +54,8 @@ pub struct Context<V: VmBinding> {
     pub(crate) fixed: FreeListSpace,
     pub(crate) immortal: BumpSpace,
     pub(crate) large: LargeSpace,
-    /// Claimed objects that no mark stack had room for: in a pause, and in a concurrent marking.
-    pub(crate) overflow: [ObjectSet; 2],
+    /// Work that no mark stack had room for: in a pause, and in a concurrent marking.
+    pub(crate) overflow: [Overflow; 2],
     pub(crate) tables: Arc<Tables>,
     pub(crate) tasks: Arc<Tasks<V>>,
     pub(crate) workers: Crew,
@@ -78,7 +79,7 @@ impl<V: VmBinding> Context<V> {
             fixed: FreeListSpace::new(&memory, "fixed"),
             immortal: BumpSpace::new(&memory, "immortal"),
             large: LargeSpace::new(&memory),
-            overflow: [ObjectSet::new(memory.tables())?, ObjectSet::new(memory.tables())?],
+            overflow: [Overflow::new(memory.tables())?, Overflow::new(memory.tables())?],
             tables: Arc::default(),
             tasks: Arc::default(),
             workers: Crew::new("gleaner-work", workers),

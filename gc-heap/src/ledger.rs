@@ -68,14 +68,14 @@ pub(crate) struct Ledger {
     freed_at_last_resize: usize,
     /// Occupied bytes that held no object when the last collection began.
     passed_over: usize,
-    /// Whether the last collection left its objects thinly spread over most of the heap.
-    scattered: bool,
+    /// Whether more free blocks are wanted than the last collection left.
+    short_of_blocks: bool,
     created: Instant,
 }
 
 impl Ledger {
     pub fn new(sizing: Sizing) -> Self {
-        let (thrashing, stats, events, freed, freed_at_last_resize, passed_over, scattered) =
+        let (thrashing, stats, events, freed, freed_at_last_resize, passed_over, short_of_blocks) =
             Default::default();
         let created = Instant::now();
         Self {
@@ -86,7 +86,7 @@ impl Ledger {
             freed,
             freed_at_last_resize,
             passed_over,
-            scattered,
+            short_of_blocks,
             created,
         }
     }
@@ -226,7 +226,13 @@ impl<V: VmBinding> Context<V> {
     /// Whether moving objects would pay: allocation passed over much memory, or few blocks are free.
     pub fn is_fragmented(&self) -> bool {
         let ledger = self.ledger();
-        ledger.scattered || ledger.passed_over > self.memory().allowance(Quota::Threshold) / 16
+        ledger.short_of_blocks
+            || ledger.passed_over > self.memory().allowance(Quota::Threshold) / 16
+    }
+
+    /// Asks the next full collection to free whole blocks, even if the holes serve allocation well.
+    pub fn want_free_blocks(&self) {
+        self.ledger().short_of_blocks = true;
     }
 
     /// Sizes the heap after a sweep of all of it, for `live` bytes and a waiting request.
@@ -242,7 +248,7 @@ impl<V: VmBinding> Context<V> {
             .thrashing
             .record(&ledger.sizing, if cause == Cause::Allocation { freed } else { usize::MAX });
         self.apply(&ledger.sizing);
-        ledger.scattered = live < occupied / 2 && memory.room(Quota::Threshold) < occupied / 8;
+        ledger.short_of_blocks = occupied > ledger.sizing.usable(ledger.sizing.capacity);
     }
 
     /// Returns the idle memory that the heap is not about to need to the system.

@@ -10,6 +10,9 @@ const RUNWAY: std::ops::RangeInclusive<f64> = 0.125..=0.5;
 /// The share of the runway by which the schedule ends. The rest absorbs errors in the estimate.
 const AIM: f64 = 0.85;
 
+/// The share of the runway at which the schedule starts, so that background threads can wake.
+const GRACE: f64 = 0.05;
+
 /// Bytes of heap for each unit of marking work, until a cycle has measured it.
 const BYTES_PER_UNIT: usize = 16;
 
@@ -91,7 +94,9 @@ impl Pacer {
         if progress > 0.97 {
             return Dues::Urgent;
         }
-        match ((self.estimate as f64 * progress / AIM) as usize).saturating_sub(self.done) {
+        match ((self.estimate as f64 * (progress - GRACE) / (AIM - GRACE)) as usize)
+            .saturating_sub(self.done)
+        {
             0 => Dues::None,
             debt => Dues::Work(debt),
         }

@@ -36,6 +36,11 @@ unsafe impl RememberedSet for CardTable {
         }
     }
 
+    #[inline(always)]
+    fn prefetch(&self, _holder: ObjectRef, slot: Address) {
+        self.cards.prefetch(slot);
+    }
+
     fn flush(&self, _buffer: &mut ()) {}
 
     fn take(&self, extent: AddressRange) -> Remembered {

@@ -66,6 +66,11 @@ unsafe impl RememberedSet for ObjectLog {
         self.0.add(buffer, part, (holder, part));
     }
 
+    #[inline(always)]
+    fn prefetch(&self, _holder: ObjectRef, slot: Address) {
+        self.0.logged.prefetch(slot);
+    }
+
     fn flush(&self, buffer: &mut Self::Buffer) {
         self.0.flush(buffer);
     }
@@ -101,6 +106,11 @@ unsafe impl RememberedSet for FieldLog {
     #[inline(always)]
     fn remember_slot(&self, buffer: &mut Self::Buffer, _holder: ObjectRef, slot: Address) {
         self.slots.add(&mut buffer.0, slot, slot);
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, _holder: ObjectRef, slot: Address) {
+        self.slots.logged.prefetch(slot);
     }
 
     fn flush(&self, buffer: &mut Self::Buffer) {

@@ -27,6 +27,9 @@ use gleaner_heap::{Bitmap, SideTables};
 /// The bytes of an object that one entry stands for at most.
 const CARD: usize = 512;
 
+/// Stores that a thread gathers before it tells the remembered set.
+const BATCH: usize = if cfg!(loom) { 2 } else { 256 };
+
 /// The contents of a [`RememberedSet`].
 #[derive(Debug, Default)]
 #[non_exhaustive]
@@ -78,6 +81,12 @@ pub unsafe trait RememberedSet: Send + Sync + Sized + 'static {
         self.remember_part(buffer, holder, slot);
     }
 
+    /// Fetches what remembering `slot` of `holder` will touch.
+    #[inline(always)]
+    fn prefetch(&self, holder: ObjectRef, slot: Address) {
+        let _ = (holder, slot);
+    }
+
     /// Hands over the entries in `buffer`.
     fn flush(&self, buffer: &mut Self::Buffer);
 
@@ -96,6 +105,9 @@ pub(crate) struct Shared<R> {
 #[repr(C)]
 pub struct OldToYoung<R: RememberedSet> {
     old: Bitmap,
+    /// Holders and slots that `R` has yet to hear of. Telling it takes a cache miss and an atomic
+    /// operation, which waits for the program's own stores; in a batch, those costs overlap.
+    recent: Vec<(ObjectRef, Address)>,
     buffer: R::Buffer,
     shared: Arc<Shared<R>>,
 }
@@ -108,7 +120,12 @@ impl<R: RememberedSet> OldToYoung<R> {
 
     pub(crate) fn sharing(shared: &Arc<Shared<R>>) -> Self {
         let old = shared.old.lock().clone();
-        Self { old, buffer: R::Buffer::default(), shared: Arc::clone(shared) }
+        Self {
+            old,
+            recent: Vec::with_capacity(BATCH),
+            buffer: R::Buffer::default(),
+            shared: Arc::clone(shared),
+        }
     }
 
     /// Another thread's barrier on the same set.
@@ -139,12 +156,33 @@ impl<R: RememberedSet> OldToYoung<R> {
         self.shared.set.remember_part(&mut self.buffer, holder, place);
     }
 
-    #[inline(never)]
+    #[inline]
     pub(crate) fn remember_slot(&mut self, holder: ObjectRef, slot: Address) {
-        if self.old.range().contains(slot) {
-            self.shared.set.remember_slot(&mut self.buffer, holder, slot);
+        if self.recent.len() == self.recent.capacity() {
+            self.remember_recent();
+        }
+        self.recent.push((holder, slot));
+    }
+
+    #[inline(never)]
+    fn remember_recent(&mut self) {
+        let Self { old, recent, buffer, shared } = self;
+        recent.iter().for_each(|&(holder, slot)| shared.set.prefetch(holder, slot));
+        for (holder, slot) in recent.drain(..) {
+            if old.range().contains(slot) {
+                shared.set.remember_slot(buffer, holder, slot);
+            } else {
+                shared.set.remember_part(buffer, holder, holder.address());
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn remember<S: Slot>(&mut self, holder: ObjectRef, slot: S) {
+        if SlotRun::<S>::STRIDE == gleaner_api::WORD {
+            self.remember_slot(holder, slot.address());
         } else {
-            self.remember_part(holder, slot);
+            self.remember_part(holder, slot.address());
         }
     }
 }
@@ -159,11 +197,7 @@ unsafe impl<R: RememberedSet> Barrier for OldToYoung<R> {
         // SAFETY: the caller promised that the holder is in the heap.
         if unsafe { self.old.is_set_unchecked(holder.address()) } && self.is_young::<S>(value) {
             std::hint::cold_path();
-            if SlotRun::<S>::STRIDE == gleaner_api::WORD {
-                self.remember_slot(holder, slot.address());
-            } else {
-                self.remember_part(holder, slot.address());
-            }
+            self.remember(holder, slot);
         }
     }
 
@@ -190,6 +224,7 @@ unsafe impl<R: RememberedSet> Barrier for OldToYoung<R> {
     }
 
     fn flush(&mut self) {
+        self.remember_recent();
         self.shared.set.flush(&mut self.buffer);
     }
 

@@ -202,9 +202,10 @@ impl<M: Space, R: RememberedSet> Generational<M, R> {
         let (allocated, was_full) = (self.eden.occupied(), self.wants_minor(context));
         // SAFETY: the caller's promise.
         let mut survivors = unsafe { self.evacuate(pause, tenure) };
-        let sample = Sample { allocated, survived: survivors.by_age, pause: start.elapsed() };
 
         let mut state = self.state.lock();
+        let (survived, remembered) = (survivors.by_age, state.accounts.figures.remembered);
+        let sample = Sample { allocated, survived, remembered, pause: start.elapsed() };
         if allocated > 0 {
             state.tenuring.record(&sample, survivors.kept);
         }
@@ -339,6 +340,13 @@ impl<M: Space, R: RememberedSet> Generational<M, R> {
         let size = self.next_eden(context).unwrap_or(0);
         self.eden_size.store(size, Relaxed);
         let free = self.free(context.memory(), Quota::Threshold);
+        let (wanted, pays) = {
+            let sizer = self.state.lock().sizer;
+            (sizer.wanted(), sizer.pays())
+        };
+        if pays && context.memory().room(self.quota) < wanted.min(free / 4) {
+            context.want_free_blocks();
+        }
         let state = &mut *self.state.lock();
         state.free_after_full = state.free_after_full.max(free);
         state.wants_full = size < state.sizer.wanted() && free < state.free_after_full / 3;

@@ -21,6 +21,9 @@ const SHRINK_BELOW: f64 = 0.002;
 /// Above this, copying costs more than it saves.
 const BYPASS_ABOVE: f64 = 0.7;
 
+/// Each remembered entry is a cache line to revisit. This many are still in the cache by then.
+const REMEMBERED_IN_CACHE: usize = 8 << 10;
+
 /// What one minor collection measured.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Sample {
@@ -28,6 +31,8 @@ pub(super) struct Sample {
     pub allocated: usize,
     /// Bytes that survived, by how many collections they had survived before.
     pub survived: [usize; MAX_AGE + 1],
+    /// Entries in the remembered set.
+    pub remembered: usize,
     pub pause: Duration,
 }
 
@@ -62,6 +67,8 @@ impl Sizer {
         let survival = (sample.survived[0] as f64 / sample.allocated.max(1) as f64).min(1.0);
         self.survival = survival.max(self.survival.midpoint(survival));
         let factor = match survival {
+            _ if sample.remembered > REMEMBERED_IN_CACHE => 0.75,
+            _ if sample.remembered > REMEMBERED_IN_CACHE / 2 => 1.0,
             ..SHRINK_BELOW => 0.9,
             ..GROW_ABOVE => 1.0,
             _ => 2.0,
@@ -93,6 +100,11 @@ impl Sizer {
         let affordable = (room as f64 / (1.05 + 1.2 * self.survival)) as usize;
         Some(self.wanted.min(blocks).min(affordable))
             .filter(|&size| size >= USELESS.min(self.wanted))
+    }
+
+    /// Whether most of eden has been dying.
+    pub fn pays(&self) -> bool {
+        self.bypasses == 0
     }
 
     pub fn wanted(&self) -> usize {

@@ -52,6 +52,12 @@ impl Bitmap {
         self.0.cells(range)
     }
 
+    /// Fetches the bit of `address` into the cache. Any address will do.
+    #[inline(always)]
+    pub fn prefetch(&self, address: Address) {
+        self.0.prefetch(address);
+    }
+
     /// Whether `address` is in range and its bit is set.
     #[inline(always)]
     pub fn is_set(&self, address: Address) -> bool {
@@ -62,6 +68,18 @@ impl Bitmap {
     #[inline(always)]
     pub fn is_clear(&self, address: Address) -> bool {
         self.0.get(address).is_some_and(|word| word.load(Relaxed) >> position(address) & 1 == 0)
+    }
+
+    /// As [`is_clear`](Self::is_clear), with no branch, for addresses that are often out of range.
+    #[inline(always)]
+    pub fn is_clear_branchless(&self, address: Address) -> bool {
+        let range = self.range();
+        let inside = range.contains(address);
+        // SAFETY: a table has a cell for the start of its range, even if that is empty.
+        let word = unsafe {
+            self.0.get_unchecked(std::hint::select_unpredictable(inside, address, range.start))
+        };
+        inside & (word.load(Relaxed) >> position(address) & 1 == 0)
     }
 
     /// Whether the bit of `address` is set.

@@ -138,6 +138,15 @@ impl Memory {
         }
     }
 
+    /// Fetches the marks that sweeping `block` will read and write.
+    #[inline]
+    pub fn prefetch_marks(&self, block: Block) {
+        const CACHE_LINE: usize = 64;
+        for offset in (0..Block::SIZE).step_by(CACHE_LINE / WORD * Bitmap::SPAN) {
+            self.marks.bitmaps.iter().for_each(|marks| marks.prefetch(block.start() + offset));
+        }
+    }
+
     /// Forgets the unmarked objects of `block`, and returns the bytes that are marked. After each
     /// marking of the whole heap, a space must call this for every block that it had.
     ///
@@ -145,13 +154,12 @@ impl Memory {
     /// The unmarked objects are dead, and no allocator has the block.
     pub unsafe fn sweep_block(&self, block: Block) -> usize {
         let live = self.live_marks();
-        let count = |bits: u64| match bits {
-            0 => 0,
-            u64::MAX => 64,
-            _ => bits.count_ones(),
+        let marks = || live.words(block.range()).iter().map(|word| word.load(Relaxed));
+        let words = match marks().fold((0, u64::MAX), |(any, all), bits| (any | bits, all & bits)) {
+            (0, _) => 0,
+            (_, u64::MAX) => (Block::SIZE / WORD) as u32,
+            _ => marks().map(u64::count_ones).sum(),
         };
-        let words: u32 =
-            live.words(block.range()).iter().map(|word| count(word.load(Relaxed))).sum();
         self.info(block.start()).set_live_words(words);
         if !self.is_marking() {
             self.next_marks().clear_range(block.range());

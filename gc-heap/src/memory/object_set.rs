@@ -3,6 +3,7 @@
 //! Ordering: an object's bit is set with release and taken with acquire, so a copy is seen whole.
 
 use super::{Bitmap, Block, SideTables, Summary};
+use gleaner_api::sync::atomic::AtomicU64;
 use gleaner_api::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use gleaner_api::{AddressRange, Error, ObjectRef, WORD};
 
@@ -21,10 +22,22 @@ impl ObjectSet {
     /// Adds `object`. Panics if it lies outside the heap.
     #[inline]
     pub fn insert(&self, object: ObjectRef) {
-        let address = object.address();
-        let word = &self.objects.words(AddressRange::new(address, WORD))[0];
-        word.fetch_or(1 << (address.get() / WORD % 64), Release);
-        self.blocks.insert(address);
+        let (word, bit) = (self.word(object), 1 << (object.address().get() / WORD % 64));
+        // Whoever found the word empty has put the block in the summary, or is about to.
+        if word.fetch_or(bit, Release) == 0 {
+            self.blocks.insert(object.address());
+        }
+    }
+
+    #[inline]
+    fn word(&self, object: ObjectRef) -> &AtomicU64 {
+        &self.objects.words(AddressRange::new(object.address(), WORD))[0]
+    }
+
+    /// Fetches the memory that inserting `object` will write.
+    #[inline]
+    pub fn prefetch(&self, object: ObjectRef) {
+        self.objects.prefetch(object.address());
     }
 
     /// Whether `object` is in the set.

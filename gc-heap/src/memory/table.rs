@@ -75,6 +75,12 @@ impl<C: Cell, const SHIFT: u32> Table<C, SHIFT> {
         unsafe { &*self.biased.wrapping_add(address.get() >> SHIFT) }
     }
 
+    /// Fetches the cell of `address` into the cache. Any address will do.
+    #[inline(always)]
+    pub fn prefetch(&self, address: Address) {
+        Address::of(self.biased.wrapping_add(address.get() >> SHIFT)).prefetch();
+    }
+
     /// The cells of the addresses in `range` that have one.
     #[inline]
     pub fn cells(&self, range: AddressRange) -> &[C] {

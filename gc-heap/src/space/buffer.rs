@@ -5,6 +5,9 @@ use gleaner_api::jit::AllocationPath;
 use gleaner_api::{Address, AddressRange};
 use std::mem::offset_of;
 
+/// How far past each new object memory is fetched, so that the next ones do not wait for it.
+const LOOKAHEAD: usize = 1024;
+
 /// Free memory that one thread allocates from by moving a cursor. The default is empty.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C)]
@@ -30,6 +33,7 @@ impl Buffer {
         let (start, end) = (self.cursor, self.cursor + size);
         (end <= self.limit).then(|| {
             self.cursor = end;
+            (end + LOOKAHEAD).prefetch();
             start
         })
     }

@@ -186,6 +186,7 @@ impl<G: Geometry> Recycler<G> {
             let info = self.memory.info(block.start());
             work += 1;
             if info.owner() == self.owner && info.pass_sweep(lists.sweep) {
+                self.memory.prefetch_marks(Block::around(block.start() - 4 * Block::SIZE));
                 self.sweep_block(lists, block);
                 work += SWEEP_COST - 1;
             }

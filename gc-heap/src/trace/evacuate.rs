@@ -163,6 +163,11 @@ unsafe impl<D: Destination> Policy<'_> for Evacuate<'_, D> {
     }
 
     #[inline(always)]
+    fn may_move(&self, object: ObjectRef) -> bool {
+        self.blocks.at(object.address()).fate() == Fate::Leave
+    }
+
+    #[inline(always)]
     fn note(&mut self, holder: ObjectRef, slot: Address, target: ObjectRef) {
         if let Some(info) = self.blocks.get(target.address()) {
             self.destination.note(holder, slot, info);

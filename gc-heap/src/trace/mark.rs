@@ -25,7 +25,7 @@ unsafe impl Policy<'_> for Mark {
 
     #[inline(always)]
     fn wants(&self, object: ObjectRef) -> bool {
-        self.0.is_clear(object.address())
+        self.0.is_clear_branchless(object.address())
     }
 
     #[inline(always)]

@@ -4,15 +4,20 @@ mod compact;
 mod evacuate;
 mod exchange;
 mod mark;
+mod overflow;
+mod packet;
 mod parallel;
+mod scanner;
 mod serial;
 
 pub(crate) use compact::Compaction;
 pub use evacuate::{Destination, Evacuate, IntoSpace, forward};
 pub use exchange::Exchange;
 pub use mark::Mark;
+pub(crate) use overflow::Overflow;
+pub use packet::Packet;
 pub use parallel::ParallelTracer;
-pub use serial::{Packet, SLICE, SerialTracer};
+pub use serial::{SLICE, SerialTracer};
 
 use crate::memory::Claim;
 use gleaner_api::{Address, ObjectRef, VmBinding};
@@ -130,6 +135,12 @@ pub unsafe trait Policy<'a>: Send + Sized {
     #[inline(always)]
     fn note(&mut self, holder: ObjectRef, slot: Address, target: ObjectRef) {
         let _ = (holder, slot, target);
+    }
+
+    /// Whether a visit to `object`, which is wanted, may move it.
+    #[inline(always)]
+    fn may_move(&self, object: ObjectRef) -> bool {
+        Self::Edge::new(object, Some(object.address())).slot().is_some()
     }
 
     /// Claims `object`. With `SHARED`, other forks may be doing the same.

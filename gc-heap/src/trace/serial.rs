@@ -4,102 +4,27 @@
 //! queue, and its target is fetched while it waits there; then the target is claimed and scanned in
 //! one go, so each object misses the cache once.
 
-use super::{Edge, Permit, Policy, Tally, Visit};
+use super::packet::{Backlog, Grey};
+use super::scanner::{Scanner, Within};
+use super::{Edge, Overflow, Packet, Permit, Policy, Tally, Visit};
 use crate::context::Context;
 use gleaner_api::{
-    Address, AddressRange, Budget, Conservatism, ObjectRef, Progress, Slot, SlotRun, SlotVisitor,
-    Tracer, VmBinding,
+    Address, AddressRange, Budget, ObjectRef, Progress, Slot, SlotRun, Tracer, VmBinding,
 };
 use std::mem::{MaybeUninit, take};
 
+/// If one block of the overflow sets leads to this many references, the graph is wide and random.
+/// Then they go to the sets too, because tracing in address order misses the cache far less.
+const WIDE: usize = 32;
+
 /// References in flight. More hides longer misses, but scatters the order of copies.
-const PREFETCH: usize = 16;
+const PREFETCH: usize = 32;
 
 /// Slots of a long run that are scanned as one piece of work.
 pub const SLICE: usize = 512;
 
 /// Units of work between looks at the budget and at other workers.
 pub(super) const BATCH: usize = 1024;
-
-/// Claimed memory that waits to be scanned.
-#[derive(Clone, Copy)]
-enum Grey {
-    Object(ObjectRef),
-    Slots(ObjectRef, AddressRange),
-}
-
-/// Tracing work that no tracer is doing at present.
-pub struct Packet<E> {
-    edges: Vec<E>,
-    grey: Vec<Grey>,
-    /// Whether the overflow set may have entries that this packet answers for. Whoever adds one
-    /// keeps taking them until it finds none, so none is left behind.
-    overflowed: bool,
-}
-
-impl<E> Default for Packet<E> {
-    fn default() -> Self {
-        Vec::new().into()
-    }
-}
-
-/// The work of following these references.
-impl<E> From<Vec<E>> for Packet<E> {
-    fn from(edges: Vec<E>) -> Self {
-        Self { edges, grey: Vec::new(), overflowed: false }
-    }
-}
-
-impl<E> Packet<E> {
-    /// Whether there is no work in it.
-    pub fn is_empty(&self) -> bool {
-        self.edges.is_empty() && self.grey.is_empty() && !self.overflowed
-    }
-
-    /// Whether [`split`](Self::split) would give any work.
-    pub fn is_divisible(&self) -> bool {
-        let long = |grey: &Grey| matches!(grey, Grey::Slots(_, range) if range.len > 16 * SLICE);
-        self.edges.len() + self.grey.len() > 1 || self.grey.iter().any(long)
-    }
-
-    /// Takes about half of the work away: the older half, which tends to lead furthest.
-    pub fn split(&mut self) -> Option<Self> {
-        if !self.is_divisible() {
-            return None;
-        }
-        let mut other = Self::from(self.edges.drain(..self.edges.len() / 2).collect::<Vec<E>>());
-        match &mut self.grey[..] {
-            [Grey::Slots(holder, range)] if range.len > 16 * SLICE => {
-                let middle = range.start + (range.len / 2).next_multiple_of(SLICE);
-                other.grey.push(Grey::Slots(*holder, AddressRange::between(middle, range.end())));
-                range.len = middle - range.start;
-            }
-            _ => other.grey.extend(self.grey.drain(..self.grey.len().div_ceil(2))),
-        }
-        Some(other)
-    }
-
-    /// Adds the work of `other`.
-    pub fn merge(&mut self, mut other: Self) {
-        if other.edges.capacity() > self.edges.capacity() && self.edges.is_empty() {
-            std::mem::swap(&mut self.edges, &mut other.edges);
-        }
-        self.edges.append(&mut other.edges);
-        self.grey.append(&mut other.grey);
-        self.overflowed |= other.overflowed;
-    }
-}
-
-impl Packet<ObjectRef> {
-    /// The objects that this work of a concurrent marking will meet or scan, for a plan's audit.
-    pub fn objects<V: VmBinding>(&self, context: &Context<V>) -> impl Iterator<Item = ObjectRef> {
-        let holders =
-            self.grey.iter().map(|&(Grey::Object(holder) | Grey::Slots(holder, _))| holder);
-        let overflowed =
-            self.overflowed.then(|| context.overflow[1].list(context.memory().extent()));
-        self.edges.iter().copied().chain(holders).chain(overflowed.into_iter().flatten())
-    }
-}
 
 /// A tracer on one thread. With a budget, it is also the tracer that works in steps.
 ///
@@ -159,6 +84,41 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         }
     }
 
+    /// Queues the references in `run`, last first, so that the first is followed first.
+    #[inline(always)]
+    pub(super) unsafe fn scan_run(&mut self, holder: ObjectRef, run: SlotRun<V::Slot>) {
+        const NOWHERE: ObjectRef = ObjectRef::new(Address::new(1)).unwrap();
+        self.tally.slots += run.len;
+        let (mut len, edges) = (self.work.edges.len(), self.work.edges.as_mut_ptr());
+        if run.len > self.work.edges.capacity() - len {
+            // SAFETY: the caller gives slots of `holder`.
+            return unsafe { self.scan_run_carefully(holder, run) };
+        }
+        // Whether a slot is wanted cannot be predicted, so it decides only whether the entry is kept.
+        for slot in run.iter().rev() {
+            // SAFETY: the caller gives slots of `holder`, and the stack has room for all of them.
+            unsafe {
+                let referent =
+                    slot.referent(self.base).inspect(|&it| self.policy.see(it, self.shared));
+                let target = referent.unwrap_or(NOWHERE);
+                let wanted = self.policy.wants(target);
+                if wanted {
+                    self.policy.note(holder, slot.address(), target);
+                }
+                edges.add(len).write(Edge::new(target, Some(slot.address())));
+                len += usize::from(wanted);
+            }
+        }
+        // SAFETY: the entries up to `len` are written.
+        unsafe { self.work.edges.set_len(len) };
+    }
+
+    #[cold]
+    unsafe fn scan_run_carefully(&mut self, holder: ObjectRef, run: SlotRun<V::Slot>) {
+        // SAFETY: the caller gives slots of `holder`.
+        run.iter().rev().for_each(|slot| unsafe { self.scan_slot(holder, slot) });
+    }
+
     /// Queues the references of `object`, which need not be one that this tracer claimed.
     ///
     /// # Safety
@@ -194,7 +154,7 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
     }
 
     #[inline(always)]
-    fn push(&mut self, edge: P::Edge) {
+    pub(super) fn push(&mut self, edge: P::Edge) {
         let edges = &mut self.work.edges;
         if edges.len() < edges.capacity() {
             edges.push(edge);
@@ -211,17 +171,41 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         {
             return self.work.edges.push(edge);
         }
-        // Follow the older half of the stack now, and leave the scanning of its targets for later.
         self.tally.overflows += 1;
+        self.shed();
+        self.put_aside(edge);
+    }
+
+    fn overflow(&self) -> &'a Overflow {
+        &self.context.overflow[usize::from(P::CONCURRENT)]
+    }
+
+    /// Empties the stack into the overflow sets.
+    fn shed(&mut self) {
         let mut edges = take(&mut self.work.edges);
-        let shed = edges.len().div_ceil(2);
-        for index in 0..shed {
-            edges.get(index + PREFETCH).inspect(|ahead| ahead.object().address().prefetch());
-            self.follow_later(edges[index]);
+        for (index, &edge) in edges.iter().enumerate() {
+            if let Some(ahead) = edges.get(index + PREFETCH).map(|ahead| ahead.object()) {
+                if self.policy.may_move(ahead) {
+                    ahead.address().prefetch();
+                } else {
+                    self.overflow().unvisited.prefetch(ahead);
+                }
+            }
+            self.put_aside(edge);
         }
-        edges.drain(..shed);
+        edges.clear();
         self.work.edges = edges;
-        self.follow_later(edge);
+    }
+
+    /// A set cannot hold the slot, so a target that may move is visited now.
+    #[inline]
+    fn put_aside(&mut self, edge: P::Edge) {
+        if !self.policy.may_move(edge.object()) {
+            self.overflow().unvisited.insert(edge.object());
+            self.work.backlog = Backlog::Plenty;
+        } else if let Visit::First(object, _) = self.claim(edge) {
+            self.scan_later(object);
+        }
     }
 
     /// Whether a stack with `len` entries of `T` may double.
@@ -229,17 +213,11 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         2 * len.max(1) * size_of::<T>() <= self.context.options().mark_stack.0
     }
 
-    fn follow_later(&mut self, edge: P::Edge) {
-        if let Visit::First(object, _) = self.claim(edge) {
-            self.overflow(object);
-        }
-    }
-
-    fn overflow(&mut self, object: ObjectRef) {
+    fn scan_later(&mut self, object: ObjectRef) {
         // SAFETY: the object was just claimed, so it is initialised.
         if !unsafe { self.context.vm().is_leaf(object) } {
-            self.context.overflow[usize::from(P::CONCURRENT)].insert(object);
-            self.work.overflowed = true;
+            self.overflow().unscanned.insert(object);
+            self.work.backlog = Backlog::Plenty;
         }
     }
 
@@ -286,62 +264,96 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         let mut queue = [MaybeUninit::<P::Edge>::uninit(); PREFETCH];
         let (mut entered, mut left) = (0, 0);
         let slots_before = self.tally.slots;
-        let mut others = 0;
+        let mut followed = 0;
         loop {
-            let spent = entered + others + (self.tally.slots - slots_before) / 2;
-            while spent < limit
-                && entered - left < PREFETCH
-                && let Some(edge) = self.work.edges.pop()
-            {
-                edge.object().address().prefetch();
-                queue[entered % PREFETCH].write(edge);
-                entered += 1;
-            }
-            if left < entered {
-                // SAFETY: the entries from `left` up to `entered` were written above.
-                let edge = unsafe { queue[left % PREFETCH].assume_init() };
-                left += 1;
-                if let Visit::First(object, _) = self.claim_as::<SHARED>(edge) {
-                    // SAFETY: a visit gives an initialised object at its final address.
-                    unsafe { self.scan(object) };
+            let spent = followed + (self.tally.slots - slots_before) / 2;
+            let popped = if spent < limit { self.work.edges.pop() } else { None };
+            let edge = match popped {
+                Some(edge) => {
+                    fetch(edge.object());
+                    let oldest =
+                        std::mem::replace(&mut queue[entered % PREFETCH], MaybeUninit::new(edge));
+                    entered += 1;
+                    if entered - left <= PREFETCH {
+                        continue;
+                    }
+                    left += 1;
+                    // SAFETY: the queue was full, so the entry had been written.
+                    unsafe { oldest.assume_init() }
                 }
-            } else if spent < limit && self.scan_grey() {
-                others += 1;
-            } else {
-                return spent;
-            }
+                None if left < entered => {
+                    left += 1;
+                    // SAFETY: the entries from `left` up to `entered` were written above.
+                    unsafe { queue[(left - 1) % PREFETCH].assume_init() }
+                }
+                None if spent >= limit => return spent,
+                None => match self.scan_grey() {
+                    0 => return spent,
+                    work => {
+                        followed += work;
+                        continue;
+                    }
+                },
+            };
+            followed += 1;
+            self.follow::<SHARED>(edge);
         }
     }
 
-    /// Scans some grey memory, and says whether there was any.
+    #[inline(always)]
+    fn follow<const SHARED: bool>(&mut self, edge: P::Edge) {
+        if let Visit::First(object, _) = self.claim_as::<SHARED>(edge) {
+            // SAFETY: a visit gives an initialised object at its final address.
+            unsafe { self.scan(object) };
+        }
+    }
+
+    /// Scans some grey memory, and returns the work that it was apart from its slots; 0 if none.
     #[inline(never)]
-    fn scan_grey(&mut self) -> bool {
+    fn scan_grey(&mut self) -> usize {
+        let mut work = 0;
+        // Enough references to fill the queue.
         while self.work.edges.len() < PREFETCH
+            && work < PREFETCH
             && let Some(grey) = self.work.grey.pop()
         {
+            work += 1;
             match grey {
                 // SAFETY: grey objects were claimed, so they are initialised and in place.
                 Grey::Object(object) => unsafe { self.scan(object) },
                 Grey::Slots(holder, range) => {
                     self.scan_slice(holder, range);
-                    return true;
+                    break;
                 }
             }
-            if self.work.edges.is_empty() || self.work.grey.is_empty() {
-                return true;
+        }
+        if work == 0 && self.work.backlog != Backlog::None { self.take_backlog() } else { work }
+    }
+
+    /// Traces one block's worth of the overflow sets, and returns the work that it was.
+    #[cold]
+    fn take_backlog(&mut self) -> usize {
+        let mut objects = [const { MaybeUninit::<ObjectRef>::uninit() }; Overflow::MOST_IN_BLOCK];
+        self.work.backlog = Backlog::None;
+        let Some((objects, visited)) = self.overflow().take(self.context.memory(), &mut objects)
+        else {
+            return 0;
+        };
+        self.work.backlog = Backlog::Plenty;
+        objects.iter().take(PREFETCH).for_each(|&object| fetch(object));
+        for (index, &object) in objects.iter().enumerate() {
+            objects.get(index + PREFETCH).inspect(|&&ahead| fetch(ahead));
+            let visit =
+                if visited { Visit::First(object, 0) } else { self.claim(Edge::new(object, None)) };
+            if let Visit::First(object, _) = visit {
+                // SAFETY: the object has been claimed, and by this tracer or for it.
+                unsafe { self.scan(object) };
             }
         }
-        if !self.work.edges.is_empty() {
-            return true;
+        if self.work.edges.len() >= WIDE {
+            self.shed();
         }
-        let context = self.context;
-        // SAFETY: the table holds claimed objects too.
-        let scan = |tracer: &mut Self, object: ObjectRef| unsafe { tracer.scan(object) };
-        let found = take(&mut self.work.overflowed)
-            && context.overflow[usize::from(P::CONCURRENT)]
-                .take_block(context.memory().extent(), |object| scan(self, object));
-        self.work.overflowed |= found;
-        found
+        objects.len().max(1)
     }
 
     fn scan_slice(&mut self, holder: ObjectRef, range: AddressRange) {
@@ -357,10 +369,17 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
     }
 
     /// Makes room for one more piece of grey work, if that is allowed and possible.
-    fn reserve_grey(&mut self) -> bool {
+    pub(super) fn reserve_grey(&mut self) -> bool {
         let (len, capacity) = (self.work.grey.len(), self.work.grey.capacity());
         len < capacity || self.has_room::<Grey>(len) && self.work.grey.try_reserve(1).is_ok()
     }
+}
+
+/// Fetches the head of an object, which often lies across two cache lines.
+#[inline(always)]
+fn fetch(object: ObjectRef) {
+    object.address().prefetch();
+    (object.address() + 32).prefetch();
 }
 
 #[cold]
@@ -378,7 +397,7 @@ impl<'a, V: VmBinding, P: Policy<'a>> Tracer for SerialTracer<'a, V, P> {
             if self.reserve_grey() {
                 self.work.grey.push(Grey::Object(object));
             } else {
-                self.overflow(object);
+                self.scan_later(object);
             }
         }
         visit.object()
@@ -398,101 +417,5 @@ impl<'a, V: VmBinding, P: Policy<'a>> Tracer for SerialTracer<'a, V, P> {
             *list = ours;
         }
         Progress::done_if(self.work.is_empty())
-    }
-}
-
-/// Queues the references of one object.
-struct Scanner<'t, 'a, V: VmBinding, P: Policy<'a>> {
-    tracer: &'t mut SerialTracer<'a, V, P>,
-    holder: ObjectRef,
-}
-
-impl<'a, V: VmBinding, P: Policy<'a>> Scanner<'_, 'a, V, P> {
-    /// Last first, so that the first slot's target is popped first.
-    #[inline(always)]
-    fn each(&mut self, run: SlotRun<V::Slot>) {
-        self.tracer.tally.slots += run.len;
-        // SAFETY: the binding reported these slots for `holder`.
-        run.iter().rev().for_each(|slot| unsafe { self.tracer.scan_slot(self.holder, slot) });
-    }
-
-    #[inline(never)]
-    fn long_run(&mut self, run: SlotRun<V::Slot>) {
-        // Beside a mutator, memory outside the heap is safe to read only during this scan.
-        let lasts =
-            !P::CONCURRENT || self.tracer.context.memory().range().contains(run.range().start);
-        if lasts && self.tracer.reserve_grey() {
-            self.tracer.work.grey.push(Grey::Slots(self.holder, run.range()));
-        } else {
-            self.each(run);
-        }
-    }
-}
-
-impl<'a, V: VmBinding, P: Policy<'a>> SlotVisitor<V::Slot> for Scanner<'_, 'a, V, P> {
-    #[inline(always)]
-    fn slot(&mut self, slot: V::Slot) {
-        self.each(SlotRun::new(slot, 1));
-    }
-
-    #[inline(always)]
-    fn slots(&mut self, run: SlotRun<V::Slot>) {
-        if run.len <= SLICE { self.each(run) } else { self.long_run(run) }
-    }
-
-    #[inline]
-    fn ambiguous(&mut self, range: AddressRange) {
-        let declared = V::CONSERVATISM == Conservatism::RootsAndBodies;
-        assert!(declared, "an ambiguous body needs `Conservatism::RootsAndBodies`");
-        let (vm, memory) = (self.tracer.context.vm(), self.tracer.context.memory());
-        self.tracer.tally.slots += range.len / gleaner_api::WORD;
-        let wanted = |tracer: &SerialTracer<'a, V, P>, object: ObjectRef| {
-            if !P::CONCURRENT {
-                memory.pin(object.address());
-            }
-            tracer.policy.wants(object)
-        };
-        // SAFETY: the binding reported the range, and wanted objects are initialised.
-        unsafe {
-            memory.scan_ambiguous(vm, range, self.tracer, wanted, |tracer, object| {
-                tracer.push(Edge::new(object, None));
-            });
-        }
-    }
-}
-
-/// Passes on only the slots that lie in some parts of an object, or outside the heap.
-struct Within<'p, S> {
-    scanner: S,
-    parts: &'p [AddressRange],
-    heap: AddressRange,
-}
-
-impl<S> Within<'_, S> {
-    #[inline(always)]
-    fn pieces(&mut self, range: AddressRange, mut pass: impl FnMut(&mut S, AddressRange)) {
-        if !self.heap.contains(range.start) {
-            return pass(&mut self.scanner, range);
-        }
-        let first = self.parts.partition_point(|part| part.end() <= range.start);
-        for part in self.parts[first..].iter().take_while(|part| part.start < range.end()) {
-            pass(&mut self.scanner, part.intersect(range));
-        }
-    }
-}
-
-impl<T: Slot, S: SlotVisitor<T>> SlotVisitor<T> for Within<'_, S> {
-    #[inline]
-    fn slot(&mut self, slot: T) {
-        self.slots(SlotRun::new(slot, 1));
-    }
-
-    #[inline]
-    fn slots(&mut self, run: SlotRun<T>) {
-        self.pieces(run.range(), |scanner, piece| scanner.slots(SlotRun::filling(piece)));
-    }
-
-    fn ambiguous(&mut self, range: AddressRange) {
-        self.pieces(range, |scanner, piece| scanner.ambiguous(piece));
     }
 }

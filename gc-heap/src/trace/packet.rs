@@ -1,0 +1,99 @@
+//! Tracing work as a value, which can be split, merged and handed to another thread.
+
+use super::SLICE;
+use crate::context::Context;
+use gleaner_api::{AddressRange, ObjectRef, VmBinding};
+
+/// Claimed memory that waits to be scanned.
+#[derive(Clone, Copy)]
+pub(super) enum Grey {
+    Object(ObjectRef),
+    Slots(ObjectRef, AddressRange),
+}
+
+/// What a packet knows of the overflow sets. Whoever adds to them keeps taking from them until it
+/// finds nothing, so no object is left behind.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Backlog {
+    None,
+    /// They are worth a look.
+    Maybe,
+    /// They had entries a moment ago, so another worker could help.
+    Plenty,
+}
+
+/// Tracing work that no tracer is doing at present.
+pub struct Packet<E> {
+    pub(super) edges: Vec<E>,
+    pub(super) grey: Vec<Grey>,
+    pub(super) backlog: Backlog,
+}
+
+impl<E> Default for Packet<E> {
+    fn default() -> Self {
+        Vec::new().into()
+    }
+}
+
+/// The work of following these references.
+impl<E> From<Vec<E>> for Packet<E> {
+    fn from(edges: Vec<E>) -> Self {
+        Self { edges, grey: Vec::new(), backlog: Backlog::None }
+    }
+}
+
+impl<E> Packet<E> {
+    /// Whether there is no work in it.
+    pub fn is_empty(&self) -> bool {
+        self.edges.is_empty() && self.grey.is_empty() && self.backlog == Backlog::None
+    }
+
+    /// Whether [`split`](Self::split) would give any work.
+    pub fn is_divisible(&self) -> bool {
+        let long = |grey: &Grey| matches!(grey, Grey::Slots(_, range) if range.len > 16 * SLICE);
+        self.edges.len() + self.grey.len() > 1
+            || self.backlog == Backlog::Plenty
+            || self.grey.iter().any(long)
+    }
+
+    /// Takes about half of the work away: the older half, which tends to lead furthest.
+    pub fn split(&mut self) -> Option<Self> {
+        if !self.is_divisible() {
+            return None;
+        }
+        let mut other = Self::from(self.edges.drain(..self.edges.len() / 2).collect::<Vec<E>>());
+        if self.backlog == Backlog::Plenty {
+            other.backlog = Backlog::Maybe;
+        }
+        match &mut self.grey[..] {
+            [Grey::Slots(holder, range)] if range.len > 16 * SLICE => {
+                let middle = range.start + (range.len / 2).next_multiple_of(SLICE);
+                other.grey.push(Grey::Slots(*holder, AddressRange::between(middle, range.end())));
+                range.len = middle - range.start;
+            }
+            _ => other.grey.extend(self.grey.drain(..self.grey.len().div_ceil(2))),
+        }
+        Some(other)
+    }
+
+    /// Adds the work of `other`.
+    pub fn merge(&mut self, mut other: Self) {
+        if other.edges.capacity() > self.edges.capacity() && self.edges.is_empty() {
+            std::mem::swap(&mut self.edges, &mut other.edges);
+        }
+        self.edges.append(&mut other.edges);
+        self.grey.append(&mut other.grey);
+        self.backlog = self.backlog.max(other.backlog);
+    }
+}
+
+impl Packet<ObjectRef> {
+    /// The objects that this work of a concurrent marking will meet or scan, for a plan's audit.
+    pub fn objects<V: VmBinding>(&self, context: &Context<V>) -> impl Iterator<Item = ObjectRef> {
+        let holders =
+            self.grey.iter().map(|&(Grey::Object(holder) | Grey::Slots(holder, _))| holder);
+        let overflowed = (self.backlog != Backlog::None)
+            .then(|| context.overflow[1].list(context.memory().extent()));
+        self.edges.iter().copied().chain(holders).chain(overflowed.into_iter().flatten())
+    }
+}

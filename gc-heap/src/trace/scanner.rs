@@ -1,0 +1,99 @@
+//! The visitors through which a binding gives a tracer the slots of an object.
+
+use super::packet::Grey;
+use super::{Edge, Policy, SLICE, SerialTracer};
+use gleaner_api::{AddressRange, Conservatism, ObjectRef, Slot, SlotRun, SlotVisitor, VmBinding};
+
+/// Queues the references of one object.
+pub(super) struct Scanner<'t, 'a, V: VmBinding, P: Policy<'a>> {
+    pub tracer: &'t mut SerialTracer<'a, V, P>,
+    pub holder: ObjectRef,
+}
+
+impl<'a, V: VmBinding, P: Policy<'a>> Scanner<'_, 'a, V, P> {
+    #[inline(always)]
+    pub fn each(&mut self, run: SlotRun<V::Slot>) {
+        // SAFETY: the binding reported these slots for `holder`.
+        unsafe { self.tracer.scan_run(self.holder, run) };
+    }
+
+    #[inline(never)]
+    fn long_run(&mut self, run: SlotRun<V::Slot>) {
+        // Beside a mutator, memory outside the heap is safe to read only during this scan.
+        let lasts =
+            !P::CONCURRENT || self.tracer.context.memory().range().contains(run.range().start);
+        if lasts && self.tracer.reserve_grey() {
+            self.tracer.work.grey.push(Grey::Slots(self.holder, run.range()));
+        } else {
+            self.each(run);
+        }
+    }
+}
+
+impl<'a, V: VmBinding, P: Policy<'a>> SlotVisitor<V::Slot> for Scanner<'_, 'a, V, P> {
+    #[inline(always)]
+    fn slot(&mut self, slot: V::Slot) {
+        self.each(SlotRun::new(slot, 1));
+    }
+
+    #[inline(always)]
+    fn slots(&mut self, run: SlotRun<V::Slot>) {
+        if run.len <= SLICE { self.each(run) } else { self.long_run(run) }
+    }
+
+    #[inline]
+    fn ambiguous(&mut self, range: AddressRange) {
+        let declared = V::CONSERVATISM == Conservatism::RootsAndBodies;
+        assert!(declared, "an ambiguous body needs `Conservatism::RootsAndBodies`");
+        let (vm, memory) = (self.tracer.context.vm(), self.tracer.context.memory());
+        self.tracer.tally.slots += range.len / gleaner_api::WORD;
+        let wanted = |tracer: &SerialTracer<'a, V, P>, object: ObjectRef| {
+            if !P::CONCURRENT {
+                memory.pin(object.address());
+            }
+            tracer.policy.wants(object)
+        };
+        // SAFETY: the binding reported the range, and wanted objects are initialised.
+        unsafe {
+            memory.scan_ambiguous(vm, range, self.tracer, wanted, |tracer, object| {
+                tracer.push(Edge::new(object, None));
+            });
+        }
+    }
+}
+
+/// Passes on only the slots that lie in some parts of an object, or outside the heap.
+pub(super) struct Within<'p, S> {
+    pub scanner: S,
+    pub parts: &'p [AddressRange],
+    pub heap: AddressRange,
+}
+
+impl<S> Within<'_, S> {
+    #[inline(always)]
+    fn pieces(&mut self, range: AddressRange, mut pass: impl FnMut(&mut S, AddressRange)) {
+        if !self.heap.contains(range.start) {
+            return pass(&mut self.scanner, range);
+        }
+        let first = self.parts.partition_point(|part| part.end() <= range.start);
+        for part in self.parts[first..].iter().take_while(|part| part.start < range.end()) {
+            pass(&mut self.scanner, part.intersect(range));
+        }
+    }
+}
+
+impl<T: Slot, S: SlotVisitor<T>> SlotVisitor<T> for Within<'_, S> {
+    #[inline]
+    fn slot(&mut self, slot: T) {
+        self.slots(SlotRun::new(slot, 1));
+    }
+
+    #[inline]
+    fn slots(&mut self, run: SlotRun<T>) {
+        self.pieces(run.range(), |scanner, piece| scanner.slots(SlotRun::filling(piece)));
+    }
+
+    fn ambiguous(&mut self, range: AddressRange) {
+        self.pieces(range, |scanner, piece| scanner.ambiguous(piece));
+    }
+}
