@@ -20,9 +20,6 @@ use gleaner_api::{
 
 const MOST_DEFAULT_WORKERS: usize = 7;
 
-/// A heap this full starts its workers without first trying a collection alone.
-const SURELY_WORTH_WORKERS: usize = Bytes::mib(32).0;
-
 /// Whether mutators may be running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum World {
@@ -189,8 +186,23 @@ impl<V: VmBinding> Context<V> {
     /// Starts the workers if the next pause may want them. Starting a thread takes locks that a
     /// thread stopped by a signal may hold, so it is never done in a pause.
     pub(crate) fn prepare_workers(&self) {
-        if self.wants_workers.load(Relaxed) || self.memory.occupied() >= SURELY_WORTH_WORKERS {
+        if self.wants_workers.load(Relaxed) {
             self.workers.hire();
+        }
+    }
+
+    /// If the heap is growing, has a worker take the page faults of the memory that comes next.
+    pub fn fetch_ahead(&self) {
+        if self.options.workers != Some(0)
+            && let Some(range) = self.memory.foresee()
+        {
+            let memory = Arc::clone(&self.memory);
+            self.workers.hire();
+            self.workers.post(Arc::new(move |number| {
+                if number == 1 {
+                    memory.populate(range);
+                }
+            }));
         }
     }
 

@@ -151,7 +151,8 @@ pub unsafe trait Plan: Sized + Send + Sync + 'static {
     /// As for [`collect`](Self::collect).
     #[inline]
     unsafe fn pace<V: VmBinding>(&self, agent: &mut Agent<'_, V, Self>, bytes: usize) {
-        let _ = (agent, bytes);
+        let _ = bytes;
+        agent.context().fetch_ahead();
     }
 
     /// Does up to `budget` of a cycle, and starts one if none is under way. A plan with no cycles

@@ -108,7 +108,8 @@ options! {
     safepoint_timeout, with_safepoint_timeout(Duration): Duration = Duration::from_secs(5);
     /// The most that one worker's mark stack may take. The default is 1 MiB.
     mark_stack, with_mark_stack(Bytes): Bytes = Bytes::mib(1);
-    /// Ask for transparent huge pages beyond the first 4 MiB. The default is on.
+    /// Ask for transparent huge pages, except for the first 4 MiB of a heap whose `min_heap` is at
+    /// most 16 MiB. The default is on.
     huge_pages, with_huge_pages(bool): bool = true;
     /// Collect far more often than needed, to find bugs.
     stress, with_stress(Stress): Stress = Stress::Off;

@@ -442,6 +442,7 @@ unsafe impl<M: Space, R: RememberedSet> Plan for Generational<M, R> {
 
     #[inline]
     unsafe fn pace<V: VmBinding>(&self, agent: &mut Agent<'_, V, Self>, _bytes: usize) {
+        agent.context().fetch_ahead();
         if self.is_bypassed() && self.wants_minor(agent.context()) {
             agent.collect(Request::new(Cause::Pacing, Effort::Quick));
         }

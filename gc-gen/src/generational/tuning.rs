@@ -76,20 +76,21 @@ impl Sizer {
         // One slow pause may be noise, so the goal halves the size at most.
         let within_goal = (sample.allocated as f64 * self.goal.div_duration_f64(sample.pause))
             .max(self.wanted as f64 / 2.0);
+        let before = self.wanted;
         self.wanted = ((self.wanted as f64 * factor).min(within_goal) as usize)
             .clamp(self.smallest, self.largest);
 
         if survival <= BYPASS_ABOVE {
             self.futile = 0;
-            self.bypasses = self.bypasses.saturating_sub(1);
+            self.bypasses /= 2;
             return None;
         }
         self.futile += sample.allocated;
         // A growing nursery gets the chance to outlast a structure that is being built.
-        let patience = if self.bypasses == 0 { self.largest.max(8 * SMALLEST) } else { 0 };
-        (self.may_bypass && self.futile >= patience).then(|| {
-            self.wanted = (4 * SMALLEST).clamp(self.smallest, self.largest);
-            self.bypasses = (self.bypasses + 1).min(5);
+        let has_had_its_chance = self.wanted <= before && self.futile >= 8 * SMALLEST;
+        (self.may_bypass && (self.bypasses > 0 || has_had_its_chance)).then(|| {
+            self.wanted = self.smallest;
+            self.bypasses = (self.bypasses + 1).min(4);
             (16 * self.wanted) << self.bypasses
         })
     }

@@ -63,7 +63,8 @@ impl Memory {
         let range = AddressRange::new(start, len / Block::SIZE * Block::SIZE);
         let mut tables = SideTables::new(range);
         if huge {
-            mapping.prefer_huge_pages(AddressRange::between(start + SMALL_HEAP, range.end()));
+            let small = if expected > 4 * SMALL_HEAP { 0 } else { SMALL_HEAP };
+            mapping.prefer_huge_pages(AddressRange::between(start + small, range.end()));
             tables = tables.with_huge_pages(AddressRange::new(start, expected));
         }
         Ok(Self {

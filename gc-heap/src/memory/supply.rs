@@ -13,6 +13,9 @@ use std::ops::Range;
 /// Blocks that one system call returns at most, which bounds how long the pool stays locked.
 const RETURN_BATCH: usize = 256;
 
+/// A heap that is growing past this size has fresh memory fetched ahead of it, in such pieces.
+const FORESIGHT: usize = 4 << 20;
+
 /// What returning a block costs, in units of work.
 const RETURN_COST: usize = 64;
 
@@ -31,6 +34,8 @@ pub(super) struct Supply {
     used: AtomicUsize,
     resident: AtomicUsize,
     frontier: AtomicUsize,
+    /// How far fresh memory has been asked for ahead of the frontier.
+    foreseen: AtomicUsize,
     threshold: AtomicUsize,
     limit: AtomicUsize,
     outside: Arc<AtomicUsize>,
@@ -38,9 +43,9 @@ pub(super) struct Supply {
 
 impl Supply {
     pub fn new(blocks: usize) -> Self {
-        let (used, resident, frontier, threshold, limit, outside) = Default::default();
+        let (used, resident, frontier, foreseen, threshold, limit, outside) = Default::default();
         let pool = Mutex::new(Pool::new(blocks));
-        Self { pool, used, resident, frontier, threshold, limit, outside }
+        Self { pool, used, resident, frontier, foreseen, threshold, limit, outside }
     }
 
     fn publish(&self, pool: &Pool) {
@@ -103,6 +108,36 @@ impl Memory {
 
     fn addresses(&self, pages: Range<usize>) -> AddressRange {
         AddressRange::new(self.range().start + pages.start * PAGE, pages.len() * PAGE)
+    }
+
+    /// The next fresh addresses, if the heap is about to grow into them and no one has been told.
+    pub(crate) fn foresee(&self) -> Option<AddressRange> {
+        let Supply { frontier, foreseen, .. } = &self.supply;
+        let (frontier, from) = (frontier.load(Relaxed), foreseen.load(Relaxed));
+        let start = from.max(frontier.next_multiple_of(FORESIGHT / 2));
+        let end = start + FORESIGHT;
+        let is_near = frontier >= 2 * FORESIGHT && start < frontier + FORESIGHT;
+        (is_near
+            && end <= self.allowance(Quota::Threshold)
+            && foreseen.compare_exchange(from, end, Relaxed, Relaxed).is_ok())
+        .then(|| AddressRange::new(self.range().start + start, FORESIGHT))
+    }
+
+    /// Takes the page faults of `range` on this thread.
+    pub(crate) fn populate(&self, range: AddressRange) {
+        self.mapping.populate(range);
+    }
+
+    /// Returns the memory that was fetched ahead of the frontier.
+    fn forget_foreseen(&self) {
+        let pool = self.supply.pool.lock();
+        let start = self.range().start;
+        let ahead = AddressRange::between(
+            start + pool.frontier() * Block::SIZE,
+            start + self.supply.foreseen.swap(0, Relaxed),
+        );
+        // SAFETY: nothing past the frontier is in use, while the pool is locked.
+        unsafe { self.mapping.discard(ahead) };
     }
 
     /// Takes a free block for `owner`. Its contents are arbitrary.
@@ -173,6 +208,9 @@ impl Memory {
 
     /// Returns idle blocks to the system until at most `keep` bytes are held.
     pub fn shrink_to(&self, keep: usize, budget: &mut Budget) -> Progress {
+        if self.supply.foreseen.load(Relaxed) > keep {
+            self.forget_foreseen();
+        }
         let mut below = usize::MAX;
         while self.resident() > keep {
             if budget.is_spent() {

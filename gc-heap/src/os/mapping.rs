@@ -31,6 +31,12 @@ impl Mapping {
         unsafe { self.advise(range, libc::MADV_HUGEPAGE) };
     }
 
+    /// Has the kernel back `range` with memory now. Before Linux 5.14 this does nothing.
+    pub fn populate(&self, range: AddressRange) {
+        // SAFETY: this advice changes no contents.
+        unsafe { self.advise(range, libc::MADV_POPULATE_WRITE) };
+    }
+
     /// Returns the whole pages of `range` to the system, and says whether all of it now reads zero.
     ///
     /// # Safety
