@@ -7,8 +7,8 @@
 use crate::binding::Gc;
 use crate::code::{Instruction, Op};
 use crate::object::{Tag, class, closure, instance};
-use crate::runtime::Runtime;
-use crate::shapes::{Blueprint, Cache};
+use crate::runtime::{Runtime, access_array};
+use crate::shapes::Blueprint;
 use crate::stack::Frame;
 use crate::value::Value;
 use crate::vm::{Fault, Global, Vm};
@@ -108,6 +108,15 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                 };
             }
 
+            // The instance in a register, with what is cached for its shape.
+            macro_rules! recall {
+                ($index:expr) => {
+                    register!($index).as_object().and_then(|object| {
+                        Some((object, gc.stack().caches.recall(it, object.tag())?))
+                    })
+                };
+            }
+
             match it.op {
                 Op::Move => done!(register!(it.a) = register!(it.b)),
                 Op::Load => done!(register!(it.a) = it.value()),
@@ -132,14 +141,13 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                 Op::GetCaptured => done!(register!(it.a) = captured!().get(0)),
                 Op::SetCaptured => done!(gc.set(captured!(), 0, register!(it.a))),
                 Op::GetProperty => {
-                    let cache = Cache(it.x());
-                    if let Some(object) = register!(it.b).as_a(cache.shape()) {
+                    if let Some((object, cache)) = recall!(it.b) {
                         done!(register!(it.a) = object.get(cache.slot()))
                     }
                 }
                 Op::SetProperty => {
-                    let (cache, value) = (Cache(it.x()), register!(it.a));
-                    if let Some(object) = register!(it.b).as_a(cache.shape()) {
+                    if let Some((object, cache)) = recall!(it.b) {
+                        let value = register!(it.a);
                         if cache.next() == cache.shape() {
                             done!(gc.set(object, cache.slot(), value))
                         } else if !gc.stack().is_shared {
@@ -199,17 +207,22 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                             let Some(function) = init else { continue };
                             enter!(class.object().get(class::INITIALIZER), function)
                         }
+                    } else if let Some(native) = callee.as_a(Tag::NATIVE)
+                        && let Some(result) =
+                            access_array(gc, native, &raw mut register!(it.a), it.n)
+                    {
+                        done!(register!(it.a) = result)
                     }
                 }
                 Op::Invoke => {
-                    let cache = Cache(it.x());
-                    if let Some(object) = register!(it.a).as_a(cache.shape()) {
+                    if let Some((object, cache)) = recall!(it.a) {
                         call!(object.child(instance::CLASS).get(cache.slot()))
                     }
                 }
                 Op::InvokeSuper => {
-                    let (cache, class) = (Cache(it.x()), register!(it.b).object());
-                    if Blueprint::from_value(class.get(class::BLUEPRINT)).shape == cache.shape() {
+                    let class = register!(it.b).object();
+                    let shape = Blueprint::from_value(class.get(class::BLUEPRINT)).shape;
+                    if let Some(cache) = gc.stack().caches.recall(it, shape) {
                         call!(class.get(cache.slot()))
                     }
                 }

@@ -4,6 +4,7 @@
 //! [`interpreter`] runs with the help of [`runtime`]. `docs/lox.md` is the manual.
 
 mod binding;
+mod caches;
 mod code;
 mod compiler;
 mod console;

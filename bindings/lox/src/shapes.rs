@@ -10,43 +10,13 @@ use crate::value::Value;
 use crate::vm::Fault;
 use std::collections::HashMap;
 
-/// The bits of a shape in a [`Cache`].
-const SHAPE_BITS: u32 = 24;
-const SHAPE_MASK: u64 = (1 << SHAPE_BITS) - 1;
+/// The bits that a shape's tag fits in.
+pub const SHAPE_BITS: u32 = 24;
 /// The most fields inside an instance. Any more spill into separate storage.
 const MAX_INLINE: usize = 64;
 /// The most inline fields that a class adopts from seeing an instance spill. Raising it makes all
 /// instances of a class pay for the largest.
 const MAX_LEARNED: usize = 16;
-
-/// An inline cache: for instances of one shape, a slot, and the shape after a write to it.
-///
-/// Zero matches nothing, since no object has that tag.
-#[derive(Clone, Copy)]
-pub struct Cache(pub u64);
-
-impl Cache {
-    /// `None` if the slot's number is too large to cache.
-    pub fn new(shape: Tag, slot: usize, next: Tag) -> Option<Self> {
-        let slot = u64::from(u16::try_from(slot).ok()?);
-        Some(Self(u64::from(shape.0) | u64::from(next.0) << SHAPE_BITS | slot << 48))
-    }
-
-    #[inline(always)]
-    pub fn shape(self) -> Tag {
-        Tag((self.0 & SHAPE_MASK) as u32)
-    }
-
-    #[inline(always)]
-    pub fn next(self) -> Tag {
-        Tag((self.0 >> SHAPE_BITS & SHAPE_MASK) as u32)
-    }
-
-    #[inline(always)]
-    pub fn slot(self) -> usize {
-        (self.0 >> 48) as usize
-    }
-}
 
 /// How a class makes an instance.
 #[derive(Clone, Copy)]
@@ -115,7 +85,7 @@ impl Shapes {
 
     fn add(&mut self, shape: Shape) -> Result<Tag, Fault> {
         let tag = Tag(Tag::FIRST_SHAPE.0 + self.shapes.len() as u32);
-        if u64::from(tag.0) > SHAPE_MASK {
+        if tag.0 >> SHAPE_BITS != 0 {
             return Err(Fault::new("Too many different layouts of instances."));
         }
         self.shapes.push(shape);
@@ -192,29 +162,5 @@ impl Shapes {
             }
         };
         Ok((self.field(next, name).expect("the new shape has the field"), next))
-    }
-}
-
-/// The arguments of [`Shapes::find`].
-pub type Query = (Tag, Symbol, Access);
-
-/// One task's recent answers from [`Shapes::find`], so that a site that sees many shapes takes no
-/// lock. An answer never changes.
-pub struct LookupCache(Box<[(Query, (Place, Tag)); Self::LEN]>);
-
-impl LookupCache {
-    const LEN: usize = 512;
-
-    pub fn new() -> Self {
-        let never = (Tag(0), Symbol::default(), Access::Read);
-        Self(Box::new([(never, (Place::Missing, Tag(0))); Self::LEN]))
-    }
-
-    /// The one entry in which `query` may be.
-    #[inline]
-    pub fn entry(&mut self, (shape, name, access): Query) -> &mut (Query, (Place, Tag)) {
-        let key = u64::from(shape.0) << 33 | u64::from(name.0) << 1 | access as u64;
-        let hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - Self::LEN.ilog2());
-        &mut self.0[hash as usize]
     }
 }

@@ -1,8 +1,8 @@
 //! One task's registers and call frames, which are its roots.
 
+use crate::caches::Caches;
 use crate::code::{Function, Instruction, Op};
 use crate::object::Object;
-use crate::shapes::LookupCache;
 use crate::value::Value;
 use crate::vm::Fault;
 use std::ptr::null_mut;
@@ -38,7 +38,7 @@ pub struct Stack {
     pub is_shared: bool,
     /// Roots for native code that has no register to spare, such as the loader of compiled code.
     pub held: Vec<Value>,
-    pub lookups: LookupCache,
+    pub caches: Box<Caches>,
     /// A buffer for text, kept to save allocating it again.
     pub scratch: String,
     registers: Vec<Value>,
@@ -58,7 +58,7 @@ impl Stack {
             registers_end: null_mut(),
             is_shared: false,
             held: Vec::new(),
-            lookups: LookupCache::new(),
+            caches: Box::new(Caches::new()),
             scratch: String::new(),
             registers: vec![Value::NIL; 256],
             frames: vec![bottom; 32],

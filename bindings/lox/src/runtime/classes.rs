@@ -9,22 +9,16 @@
 use super::{Runtime, Window};
 use crate::code::{Instruction, Register, Symbol};
 use crate::object::{Object, Tag, bound, class, closure, instance};
-use crate::shapes::{Access, Blueprint, Cache, Place};
+use crate::shapes::{Access, Blueprint, Place};
 use crate::stack::Frame;
 use crate::value::Value;
 use crate::vm::Fault;
-
-fn fill_cache(it: &Instruction, shape: Tag, slot: usize, next: Tag) {
-    if let Some(cache) = Cache::new(shape, slot, next) {
-        it.set_cache(cache.0);
-    }
-}
 
 impl Runtime<'_> {
     #[inline]
     fn find(&mut self, shape: Tag, name: Symbol, access: Access) -> Result<(Place, Tag), Fault> {
         let query = (shape, name, access);
-        let entry = self.gc.stack().lookups.entry(query);
+        let entry = self.gc.stack().caches.answer(query);
         if entry.0 != query {
             *entry = (query, self.vm.shapes.lock().find(shape, name, access)?);
         }
@@ -94,7 +88,7 @@ impl Runtime<'_> {
             let shape = object.tag();
             let value = match self.find(shape, name, Access::Read)?.0 {
                 Place::Inline(slot) => {
-                    fill_cache(it, shape, slot, shape);
+                    self.gc.stack().caches.remember(it, shape, slot, shape);
                     object.get(slot)
                 }
                 Place::Spilled(slot) => object.child(instance::SPILL).get(slot),
@@ -138,7 +132,7 @@ impl Runtime<'_> {
                 let shape = object.tag();
                 match self.find(shape, name, Access::Write)? {
                     (Place::Inline(slot), next) => {
-                        fill_cache(it, shape, slot, next);
+                        self.gc.stack().caches.remember(it, shape, slot, next);
                         if next == shape {
                             self.gc.set(object, slot, value);
                         } else if self.gc.claim(object, slot, value) {
@@ -195,7 +189,7 @@ impl Runtime<'_> {
             let shape = object.tag();
             let field = match self.find(shape, name, Access::Read)?.0 {
                 Place::Method(slot) => {
-                    fill_cache(it, shape, slot, shape);
+                    self.gc.stack().caches.remember(it, shape, slot, shape);
                     return self.enter(object.child(instance::CLASS).child(slot), window, it.n);
                 }
                 Place::Inline(slot) => object.get(slot),
@@ -243,7 +237,7 @@ impl Runtime<'_> {
         unsafe {
             let class = registers.object(it.b);
             let (slot, shape) = self.method_of(class, name)?;
-            fill_cache(it, shape, slot, shape);
+            self.gc.stack().caches.remember(it, shape, slot, shape);
             self.enter(class.child(slot), registers.from(it.a), it.n)
         }
     }

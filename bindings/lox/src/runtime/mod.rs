@@ -7,6 +7,7 @@ mod natives;
 mod tasks;
 mod weak;
 
+pub use natives::access_array;
 pub use tasks::Tasks;
 
 use crate::binding::Gc;

@@ -2,6 +2,7 @@
 
 use super::calls::check_arity;
 use super::{Runtime, Window};
+use crate::binding::Gc;
 use crate::object::collection::{CONTENTS, USED};
 use crate::object::{Object, Tag, bound, class};
 use crate::value::Value;
@@ -13,12 +14,12 @@ use std::time::Duration;
 type Native = unsafe fn(&mut Runtime<'_>, Window) -> Result<Value, Fault>;
 
 const NATIVES: &[(&str, u8, Native)] = &[
-    ("clock", 0, clock),
-    ("array", 1, array),
     ("get", 2, get),
     ("set", 3, set),
     ("length", 1, length),
     ("push", 2, push),
+    ("array", 1, array),
+    ("clock", 0, clock),
     ("weak", 1, weak),
     ("deref", 1, deref),
     ("weakMap", 0, weak_map),
@@ -29,6 +30,47 @@ const NATIVES: &[(&str, u8, Native)] = &[
     ("join", 1, join),
     ("sleep", 1, sleep),
 ];
+
+/// The places in `NATIVES` of those that the interpreter's loop knows.
+const GET: usize = 0;
+const SET: usize = 1;
+const LENGTH: usize = 2;
+const PUSH: usize = 3;
+
+/// The result of a call of `native`, if it is a plain access to an array. This is no safepoint.
+///
+/// # Safety
+/// `native` is `fresh`, and `count` arguments follow the register `callee`.
+#[inline(always)]
+pub unsafe fn access_array(
+    gc: &mut impl Gc,
+    native: Object,
+    callee: *mut Value,
+    count: u8,
+) -> Option<Value> {
+    // SAFETY: arguments are read once they are counted, and the length before the storage.
+    unsafe {
+        let arguments = Window(callee).from(1);
+        let array = (count > 0).then(|| arguments.get(0))?.as_a(Tag::ARRAY)?;
+        let (len, storage) = (array.get(USED).as_raw(), array.child(CONTENTS));
+        let index = || {
+            let number = arguments.get(1).as_float();
+            let index = number as u32;
+            (f64::from(index) == number && (index as usize) < len).then_some(index as usize)
+        };
+        match (native.get(0).as_raw(), count) {
+            (GET, 2) => return Some(storage.get(index()?)),
+            (LENGTH, 1) => return Some(Value::number(f64::from(len as u32))),
+            (SET, 3) => gc.set(storage, index()?, arguments.get(2)),
+            (PUSH, 2) if len < storage.len() && !gc.stack().is_shared => {
+                gc.set(storage, len, arguments.get(1));
+                gc.set(array, USED, Value::raw(len + 1));
+            }
+            _ => return None,
+        }
+        Some(Value::NIL)
+    }
+}
 
 impl Runtime<'_> {
     /// Defines a global for each native.
@@ -69,8 +111,7 @@ fn count(count: usize) -> Value {
 #[inline]
 fn whole(value: Value, native: &str, what: &str) -> Result<usize, Fault> {
     let number = value.as_float();
-    // Every number that is too large to convert is whole.
-    if number >= 0.0 && (number as u32 as f64 == number || number.fract() == 0.0) {
+    if number >= 0.0 && number.fract() == 0.0 {
         return Ok(number as usize);
     }
     Err(expected(native, &format!("{what} that is a whole number, 0 or more")))
