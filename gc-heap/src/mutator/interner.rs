@@ -2,7 +2,7 @@
 
 use super::{Mutator, Weak};
 use crate::plan::Plan;
-use crate::random::WordMap;
+use crate::random::Random;
 use gleaner_api::sync::Mutex;
 use gleaner_api::{Error, ObjectRef, OutOfMemory, VmBinding};
 use std::hash::{BuildHasher, RandomState};
@@ -10,20 +10,44 @@ use std::hash::{BuildHasher, RandomState};
 /// A table this small is never purged of its dead entries.
 const LEAST_PURGE: usize = 256;
 
+#[derive(Debug)]
+struct Entry<T> {
+    hash: u64,
+    key: Weak,
+    data: T,
+}
+
+/// A place in the open-addressed index: part of a hash, and the position of an entry.
+#[derive(Clone, Copy, Debug)]
+struct Bucket {
+    check: u32,
+    position: u32,
+}
+
+impl Bucket {
+    const EMPTY: Self = Self { check: 0, position: u32::MAX };
+
+    fn is_empty(self) -> bool {
+        self.position == Self::EMPTY.position
+    }
+}
+
 /// A hash table whose keys are objects that it does not keep alive, each with native data.
 ///
 /// The caller gives each key's hash, such as its [identity hash](Mutator::identity_hash) or a hash
 /// of its contents. Dead entries are dropped as the table grows, so they cost amortised constant time.
 #[derive(Debug)]
 pub struct WeakTable<T> {
-    /// By hash and by the number of earlier entries with that hash.
-    entries: WordMap<(u64, usize), (Weak, T)>,
-    purge_at: usize,
+    /// Oldest first. A purge then walks the heap's weak entries in order and frees them in order,
+    /// which keeps both it and later collections from missing the cache at each one.
+    entries: Vec<Entry<T>>,
+    /// A power of two of them, at most half in use; or none before the first insertion.
+    buckets: Vec<Bucket>,
 }
 
 impl<T> Default for WeakTable<T> {
     fn default() -> Self {
-        Self { entries: WordMap::default(), purge_at: LEAST_PURGE }
+        Self { entries: Vec::new(), buckets: Vec::new() }
     }
 }
 
@@ -33,6 +57,28 @@ impl<T> WeakTable<T> {
         Self::default()
     }
 
+    /// The buckets in which `hash` may be, in order, and the check that it has there.
+    fn probe(&self, hash: u64) -> (impl Iterator<Item = usize> + use<T>, u32) {
+        let (mixed, len) = (Random::new(hash).next(), self.buckets.len());
+        let sequence = (0..len).map(move |step| (mixed as usize).wrapping_add(step) & (len - 1));
+        (sequence, (mixed >> 32) as u32)
+    }
+
+    /// The positions of the entries with this hash.
+    fn positions(&self, hash: u64) -> impl Iterator<Item = usize> {
+        let (sequence, check) = self.probe(hash);
+        let run = sequence.map(|index| self.buckets[index]).take_while(|it| !it.is_empty());
+        let likely = run.filter(move |it| it.check == check).map(|it| it.position as usize);
+        likely.filter(move |&position| self.entries[position].hash == hash)
+    }
+
+    fn index(&mut self, position: usize) {
+        let (mut sequence, check) = self.probe(self.entries[position].hash);
+        let empty = sequence.find(|&index| self.buckets[index].is_empty());
+        let position = u32::try_from(position).expect("a heap has fewer than 2^32 weak entries");
+        self.buckets[empty.expect("half of the buckets are empty")] = Bucket { check, position };
+    }
+
     /// The live key with this hash that `matches` accepts, and its data.
     pub fn find<V: VmBinding, P: Plan>(
         &mut self,
@@ -40,14 +86,11 @@ impl<T> WeakTable<T> {
         hash: u64,
         mut matches: impl FnMut(ObjectRef) -> bool,
     ) -> Result<Option<(ObjectRef, &mut T)>, Error> {
-        let mut rank = 0;
-        while let Some((weak, _)) = self.entries.get(&(hash, rank)) {
-            if let Some(key) = weak.upgrade(mutator)?.filter(|&key| matches(key)) {
-                return Ok(self.entries.get_mut(&(hash, rank)).map(|(_, data)| (key, data)));
-            }
-            rank += 1;
-        }
-        Ok(None)
+        let found = self.positions(hash).find_map(|position| {
+            let key = self.entries[position].key.upgrade(mutator);
+            key.map(|key| key.filter(|&key| matches(key)).map(|key| (key, position))).transpose()
+        });
+        Ok(found.transpose()?.map(|(key, position)| (key, &mut self.entries[position].data)))
     }
 
     /// Adds `key`, without looking for an equal one.
@@ -61,30 +104,38 @@ impl<T> WeakTable<T> {
         key: ObjectRef,
         data: T,
     ) {
-        if self.entries.len() >= self.purge_at {
-            self.purge();
-        }
         // SAFETY: the caller's promise.
-        self.put(hash, (unsafe { mutator.weak(key) }, data));
+        self.put(Entry { hash, key: unsafe { mutator.weak(key) }, data });
     }
 
-    /// Takes the place of the first dead entry with this hash, or else comes last.
-    fn put(&mut self, hash: u64, entry: (Weak, T)) {
-        let is_open = |rank: &usize| {
-            self.entries.get(&(hash, *rank)).is_none_or(|(weak, _)| weak.is_cleared())
-        };
-        let rank = (0..).find(is_open).expect("a table is finite");
-        self.entries.insert((hash, rank), entry);
+    /// Takes the place of a dead entry with the same hash, or else comes last.
+    fn put(&mut self, entry: Entry<T>) {
+        let dead = self.positions(entry.hash).find(|&at| self.entries[at].key.is_cleared());
+        if let Some(position) = dead {
+            self.entries[position] = entry;
+            return;
+        }
+        if 2 * self.entries.len() >= self.buckets.len() {
+            self.purge();
+        }
+        self.entries.push(entry);
+        self.index(self.entries.len() - 1);
     }
 
     /// Drops the entries whose keys have died, and returns how many are left.
     pub fn purge(&mut self) -> usize {
-        let live: Vec<((u64, usize), (Weak, T))> =
-            self.entries.drain().filter(|(_, (weak, _))| !weak.is_cleared()).collect();
-        self.purge_at = LEAST_PURGE.max(2 * live.len());
-        self.entries.shrink_to(self.purge_at);
-        live.into_iter().for_each(|((hash, _), entry)| self.put(hash, entry));
-        self.entries.len()
+        // Should dropping some data panic, the table is left with no index rather than a wrong one.
+        let mut buckets = std::mem::take(&mut self.buckets);
+        self.entries.retain(|entry| !entry.key.is_cleared());
+        let live = self.entries.len();
+        let room = LEAST_PURGE.max(live + live / 2).next_power_of_two();
+        self.entries.shrink_to(room);
+        buckets.clear();
+        buckets.shrink_to(2 * room);
+        buckets.resize(2 * room, Bucket::EMPTY);
+        self.buckets = buckets;
+        (0..live).for_each(|position| self.index(position));
+        live
     }
 }
 
