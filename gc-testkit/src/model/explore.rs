@@ -33,7 +33,8 @@ pub struct Pass {
 impl fmt::Display for Pass {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { model, interleavings, preemption_bound } = self;
-        write!(f, "{model}: {interleavings} interleavings, preemption bound {preemption_bound}")
+        let noun = if *interleavings == 1 { "interleaving" } else { "interleavings" };
+        write!(f, "{model}: {interleavings} {noun}, preemption bound {preemption_bound}")
     }
 }
 

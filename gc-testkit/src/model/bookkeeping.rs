@@ -1,0 +1,106 @@
+//! The invariants `Remembered` and `Counted`, which must hold at each pause.
+
+use super::collector::{Collector, Entry};
+use super::explore::{fail, note};
+use super::heap::{ModelHeap, ModelSlot, Name, Place};
+use super::races::{Race, RacingPause};
+use super::world::{Mutator, Running, Stage};
+use gleaner_api::{ObjectRef, Slot};
+use gleaner_heap::Birth;
+
+/// A slot that holds a reference.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Edge {
+    holder: ObjectRef,
+    slot: ModelSlot,
+    target: ObjectRef,
+}
+
+fn edges(heap: &ModelHeap) -> Vec<Edge> {
+    let edges_of = |holder: ObjectRef| {
+        heap.references(holder).into_iter().map(move |(slot, target)| Edge { holder, slot, target })
+    };
+    heap.objects().into_iter().flat_map(edges_of).collect()
+}
+
+/// Runs the mutators, and has `judge` look at the entries of each pause.
+fn run<C: Collector>(stage: &Stage<C>, mutators: Vec<Mutator<C>>, mut judge: impl FnMut(&[Entry])) {
+    let mut collect = || {
+        stage.pause("to collect", |_| {
+            let entries = stage.collector.take(&stage.heap);
+            entries.iter().for_each(|entry| note(format!("takes the entry {}", entry.describe())));
+            judge(&entries);
+        });
+    };
+    let polls = stage.race.racing_pause != RacingPause::Neither;
+    let running = Running::start(mutators, polls);
+    if polls {
+        collect();
+    }
+    running.join();
+    collect();
+}
+
+/// One interleaving in which `A` and `B` are old, and the other objects stay young.
+pub(super) fn run_remembered<C: Collector>(race: &'static Race) {
+    let (stage, mutators) = Stage::<C>::new(race, &Name::GLOBALS, Birth::Unmarked);
+    let is_old = |object: ObjectRef| Name::GLOBALS.contains(&Name::of(object));
+    // A collection itself remembers the references to young objects that it leaves.
+    let mut known = edges(&stage.heap);
+    run(&stage, mutators, |entries| {
+        let now = edges(&stage.heap);
+        for &Edge { holder, slot, target } in now.iter().filter(|edge| !known.contains(edge)) {
+            let covers = |entry: &Entry| entry.covers(&stage.heap, holder, slot);
+            if is_old(holder) && !is_old(target) && !entries.iter().any(covers) {
+                let (name, place) = (Name::of(target), Place::at(slot.address()));
+                fail(format!(
+                    "young object {name:?} was lost: the old slot {place} refers to it, and is not \
+                     remembered"
+                ));
+            }
+        }
+        known = now;
+    });
+}
+
+/// One interleaving in which only a new object is young, until the next pause.
+pub(super) fn run_counted<C: Collector>(race: &'static Race) {
+    let (stage, mutators) = Stage::<C>::new(race, &Name::ALL[..Name::N as usize], Birth::Unmarked);
+    let Stage { heap, collector, .. } = &*stage;
+    let objects = Name::ALL.map(|name| heap.object(name));
+    let settle = |edges: &[Edge]| {
+        objects.map(|object| {
+            let count = edges.iter().filter(|edge| edge.target == object).count();
+            collector.set_count(object, count);
+            count
+        })
+    };
+    let mut settled = settle(&edges(heap));
+    run(&stage, mutators, |entries| {
+        let edges = edges(heap);
+        let kept = objects.map(|it| collector.count(it).unwrap_or(settled[Name::of(it) as usize]));
+        settled = settle(&edges);
+        for ((object, kept), slots) in objects.into_iter().zip(kept).zip(settled) {
+            let change = |entry: &Entry| match *entry {
+                Entry::Increment(it) => isize::from(it == object),
+                Entry::Decrement(it) => -isize::from(it == object),
+                _ => {
+                    let referrers = edges.iter().filter(|edge| edge.target == object);
+                    referrers.filter(|it| entry.covers(heap, it.holder, it.slot)).count() as isize
+                }
+            };
+            let count = kept as isize + entries.iter().map(change).sum::<isize>();
+            if count != slots as isize {
+                let fate = if count < slots as isize { "may be lost" } else { "leaks" };
+                fail(format!(
+                    "object {:?} {fate}: its count is {count}, and the slots that refer to it \
+                     number {slots}",
+                    Name::of(object)
+                ));
+            }
+        }
+        for object in heap.objects() {
+            heap.colours().live.set_range(heap.extent(Name::of(object)));
+        }
+    });
+}

@@ -1,0 +1,7 @@
+//! The barriers that ship, and faulty ones, in the catalogue of races. Run them with `cargo loom`.
+#![cfg(loom)]
+
+mod barriers {
+    mod controls;
+    mod shipped;
+}
