@@ -9,8 +9,11 @@ use std::time::Duration;
 
 #[cfg(loom)]
 use loom::sync as primitive;
-#[cfg(not(loom))]
+#[cfg(not(any(loom, thread_sanitizer)))]
 use std::sync as primitive;
+#[cfg(thread_sanitizer)]
+#[path = "sanitized.rs"]
+mod primitive;
 
 #[cfg(loom)]
 pub use loom::{hint::spin_loop, thread};
