@@ -220,7 +220,9 @@ impl<V: VmBinding> Context<V> {
             self.has_remains.store(false, Relaxed);
             std::mem::take(&mut entries.remains)
         };
-        remains.run()
+        let count = remains.run();
+        self.discount_dropped();
+        count
     }
 
     /// Has `scan` report roots to `visit`, with ambiguous words resolved to objects. While the world

@@ -59,9 +59,19 @@ pub(crate) struct Counters {
     visited_entries: AtomicUsize,
 }
 
+/// What the heap's size was last derived from.
+#[derive(Clone, Copy, Default)]
+struct Basis {
+    /// Without the outside bytes.
+    demand: Demand,
+    outside: usize,
+    capacity_before: usize,
+}
+
 pub(crate) struct Ledger {
     pub sizing: Sizing,
     pub thrashing: Thrashing,
+    basis: Basis,
     stats: Stats,
     events: u64,
     freed: Census,
@@ -81,6 +91,7 @@ impl Ledger {
         Self {
             sizing,
             thrashing,
+            basis: Basis::default(),
             stats,
             events,
             freed,
@@ -89,6 +100,14 @@ impl Ledger {
             short_of_blocks,
             created,
         }
+    }
+
+    fn size_from(&mut self, basis: Basis) {
+        let Basis { demand, outside, capacity_before } = basis;
+        let (live, unavailable) = (demand.live + outside, demand.unavailable + outside);
+        self.basis = basis;
+        self.sizing.capacity = capacity_before;
+        self.sizing.capacity = self.sizing.next_capacity(Demand { live, unavailable, ..demand });
     }
 }
 
@@ -239,9 +258,8 @@ impl<V: VmBinding> Context<V> {
     pub fn resize(&self, live: usize, pending: usize, cause: Cause) {
         let (memory, ledger) = (self.memory(), &mut *self.ledger());
         let (occupied, outside) = (memory.occupied(), memory.outside());
-        let unavailable = occupied.min(live + ledger.passed_over) + outside;
-        let demand = Demand { live: live + outside, unavailable, pending };
-        ledger.sizing.capacity = ledger.sizing.next_capacity(demand);
+        let demand = Demand { live, unavailable: occupied.min(live + ledger.passed_over), pending };
+        ledger.size_from(Basis { demand, outside, capacity_before: ledger.sizing.capacity });
         let freed = ledger.freed.bytes.saturating_sub(ledger.freed_at_last_resize);
         ledger.freed_at_last_resize = ledger.freed.bytes;
         ledger
@@ -249,6 +267,17 @@ impl<V: VmBinding> Context<V> {
             .record(&ledger.sizing, if cause == Cause::Allocation { freed } else { usize::MAX });
         self.apply(&ledger.sizing);
         ledger.short_of_blocks = occupied > ledger.sizing.usable(ledger.sizing.capacity);
+    }
+
+    /// Sizes the heap again after drop functions have run. Until then the outside bytes of dead
+    /// objects pass for live, and a heap that grew for them would grow at every collection.
+    pub(crate) fn discount_dropped(&self) {
+        let ledger = &mut *self.ledger();
+        let outside = self.memory().outside();
+        if outside < ledger.basis.outside {
+            ledger.size_from(Basis { outside, ..ledger.basis });
+            self.apply(&ledger.sizing);
+        }
     }
 
     /// Returns the idle memory that the heap is not about to need to the system.

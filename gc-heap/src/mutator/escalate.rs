@@ -54,7 +54,7 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         Err(self.out_of_memory(reason, size))
     }
 
-    fn is_too_large(&self, size: usize) -> bool {
+    pub(super) fn is_too_large(&self, size: usize) -> bool {
         size > self.context().memory().allowance(Quota::Limit)
     }
 

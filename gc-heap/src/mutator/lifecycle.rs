@@ -91,7 +91,10 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
     pub fn reserve_outside(&mut self, bytes: usize) -> Result<OutsideBytes, OutOfMemory> {
         if self.regions == 0 {
             self.poll();
-            self.pay_for(bytes);
+            // A request that is about to be refused earns no work.
+            if !self.is_too_large(bytes) {
+                self.pay_for(bytes);
+            }
         }
         let attempt = |_: &mut ThreadState<V, P>, core: &Core<V, P>, quota: Quota| {
             core.context.memory().charge_outside(bytes, core.plan.grant(quota).quota)
