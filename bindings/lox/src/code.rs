@@ -35,7 +35,7 @@ pub enum Op {
     SetGlobal,
     /// The global at address `x` `= a`
     DefineGlobal,
-    /// `a =` a new cell that holds `a`
+    /// `a =` a new cell that holds `a`, while `b` registers are in use
     NewCell,
     /// `a =` what the cell in `b` holds
     GetCell,

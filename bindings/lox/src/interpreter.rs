@@ -102,6 +102,14 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                     }
                 }};
             }
+            // A safepoint, at which so many of the frame's registers are roots.
+            macro_rules! allocate {
+                ($tag:expr, $len:expr, $live:expr) => {{
+                    (*frame).next = next;
+                    (gc.stack().frame, gc.stack().top) = (frame, base.add($live));
+                    gc.allocate($tag, $len, Value::UNSET)?
+                }};
+            }
             macro_rules! captured {
                 () => {
                     (*frame).closure.object().child(closure::CELLS + usize::from(it.b))
@@ -136,6 +144,11 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                     }
                 }
                 Op::DefineGlobal => done!(global(it).set(register!(it.a))),
+                Op::NewCell => {
+                    let cell = allocate!(Tag::CELL, 1, it.b.into());
+                    gc.set_new(cell, 0, register!(it.a));
+                    done!(register!(it.a) = cell.into())
+                }
                 Op::GetCell => done!(register!(it.a) = register!(it.b).object().get(0)),
                 Op::SetCell => done!(gc.set(register!(it.b).object(), 0, register!(it.a))),
                 Op::GetCaptured => done!(register!(it.a) = captured!().get(0)),
@@ -196,11 +209,9 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                         if init.map_or(it.n == 0, |function| can_enter!(function)) {
                             let plan = Blueprint::from_value(class.get(class::BLUEPRINT));
                             std::hint::assert_unchecked(plan.shape.is_instance());
-                            (*frame).next = next;
-                            gc.stack().frame = frame;
-                            gc.stack().top = base.add(usize::from(it.a) + usize::from(it.n) + 1);
-                            let len = instance::FIELDS + plan.inline;
-                            let object = gc.allocate(plan.shape, len, Value::UNSET)?;
+                            let live = usize::from(it.a) + usize::from(it.n) + 1;
+                            let object =
+                                allocate!(plan.shape, instance::FIELDS + plan.inline, live);
                             // The class may have moved.
                             let class = std::mem::replace(&mut register!(it.a), object.into());
                             gc.set_new(object, instance::CLASS, class);
@@ -232,12 +243,7 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                     done!((base, next) = ((*frame).base, (*frame).next))
                 }
                 Op::Halt => return Ok(()),
-                Op::NewCell
-                | Op::GetSuper
-                | Op::Closure
-                | Op::CheckSuperclass
-                | Op::Class
-                | Op::Print => {}
+                Op::GetSuper | Op::Closure | Op::CheckSuperclass | Op::Class | Op::Print => {}
             }
 
             cold_path();

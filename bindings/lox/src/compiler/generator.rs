@@ -84,7 +84,7 @@ impl Generator<'_> {
     fn adopt(&mut self, ordinal: usize) {
         let is_captured = self.source.captured[ordinal];
         if is_captured {
-            self.emit(Instruction::new(Op::NewCell, self.in_cell.len() as Register, 0, 0));
+            self.emit(Instruction::new(Op::NewCell, self.in_cell.len() as Register, self.free, 0));
         }
         self.in_cell.push(is_captured);
     }

@@ -159,11 +159,6 @@ impl Runtime<'_> {
                     let name = self.vm.spelling(site.name);
                     return Err(Fault::new(format!("Undefined variable '{name}'.")));
                 }
-                Op::NewCell => {
-                    let cell = self.new_object(Tag::CELL, 1, Value::NIL)?;
-                    self.gc.set_new(cell, 0, registers.get(it.a));
-                    registers.set(it.a, cell);
-                }
                 Op::GetProperty => self.get_property(it, registers, site.name)?,
                 Op::SetProperty => self.set_property(it, registers, site.name)?,
                 Op::GetSuper => self.get_super(it, registers, site.name)?,

@@ -79,3 +79,11 @@ fn a_run_that_differs_from_its_comments_fails() {
     assert!(check(failing, &Outcome::new(70, "", "Bad.\n[line 2] in script\n")).is_err());
     assert!(check(failing, &Outcome::new(70, "", "Worse.\n[line 1] in script\n")).is_err());
 }
+
+#[test]
+fn the_example_in_the_manual_runs() {
+    let manual = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs/lox.md");
+    let manual = std::fs::read_to_string(manual).unwrap();
+    let (source, _) = manual.split_once("```lox\n").unwrap().1.split_once("```").unwrap();
+    check(source, &run_with(&[], "", source)).unwrap();
+}
