@@ -29,9 +29,31 @@ pub enum Dues {
     Urgent,
 }
 
+/// The bytes that can be allocated before the heap must grow.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Free {
+    /// In whole blocks, which suit any request.
+    pub blocks: usize,
+    /// In holes, which suit only some.
+    pub holes: usize,
+}
+
+impl Free {
+    /// How long it will last if it is used as it has been since it was `earlier`. When requests do not
+    /// fit the holes, the blocks run out first.
+    fn effective(self, earlier: Self) -> usize {
+        let from_blocks = earlier.blocks.saturating_sub(self.blocks);
+        let from_holes = earlier.holes.saturating_sub(self.holes) + earlier.holes / 16;
+        let holes = self.blocks as f64 * from_holes as f64 / from_blocks as f64;
+        self.blocks + if from_blocks == 0 { self.holes } else { self.holes.min(holes as usize) }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pacer {
-    /// The free bytes when the last cycle ended.
+    /// What the last cycle left free.
+    left: Free,
+    /// The sum of that.
     free_after: usize,
     /// The runway that would have let background threads do all of the last marking.
     unaided_runway: usize,
@@ -54,6 +76,7 @@ impl Pacer {
         let (estimate, runway, allocated, consumed, done, done_in_background, held) =
             Default::default();
         Self {
+            left: Free { blocks: free, holes: 0 },
             free_after: free,
             unaided_runway: free / 4,
             estimate,
@@ -66,13 +89,15 @@ impl Pacer {
         }
     }
 
-    pub fn when_idle(&self, free: usize) -> Dues {
+    pub fn when_idle(&self, free: Free) -> Dues {
+        let free = free.effective(self.left);
         let [least, most] =
             [RUNWAY.start(), RUNWAY.end()].map(|share| (self.free_after as f64 * share) as usize);
         if free <= self.unaided_runway.clamp(least, most) { Dues::Start } else { Dues::None }
     }
 
-    pub fn start(&mut self, free: usize, held: usize) {
+    pub fn start(&mut self, free: Free, held: usize) {
+        let free = free.effective(self.left);
         // Whatever the heap has grown by may all be live.
         self.estimate = self.done + self.done / 8 + held.saturating_sub(self.held) / BYTES_PER_UNIT;
         (self.runway, self.held) = (free.max(self.free_after / 16).max(1), held);
@@ -85,7 +110,8 @@ impl Pacer {
         self.estimate = self.estimate.max(self.done + self.done / 8 + 1);
     }
 
-    pub fn when_marking(&mut self, free: usize, allocated: usize) -> Dues {
+    pub fn when_marking(&mut self, free: Free, allocated: usize) -> Dues {
+        let free = free.effective(self.left);
         self.allocated += allocated;
         // With a nursery, little of what is allocated uses up the runway. The marking must end anyway.
         let used = self.runway.saturating_sub(free).max(self.allocated / 16);
@@ -102,8 +128,8 @@ impl Pacer {
         }
     }
 
-    pub fn finish(&mut self, free: usize) {
-        self.free_after = free;
+    pub fn finish(&mut self, free: Free) {
+        (self.left, self.free_after) = (free, free.blocks + free.holes);
         self.unaided_runway = match self.done_in_background {
             0 => 0,
             share => (self.consumed as f64 * self.done as f64 / share as f64 * 1.4) as usize,
@@ -119,20 +145,32 @@ mod tests {
     const FREE: usize = 100 * MIB;
     const QUANTUM: usize = 32 << 10;
 
+    fn blocks(blocks: usize) -> Free {
+        Free { blocks, holes: 0 }
+    }
+
+    #[test]
+    fn holes_that_nothing_fits_do_not_delay_a_cycle() {
+        let mut pacer = Pacer::new(FREE);
+        pacer.finish(Free { blocks: 20 * MIB, holes: 80 * MIB });
+        assert_eq!(pacer.when_idle(Free { blocks: 20 * MIB, holes: 5 * MIB }), Dues::None);
+        assert_eq!(pacer.when_idle(Free { blocks: 8 * MIB, holes: 80 * MIB }), Dues::Start);
+    }
+
     /// Runs cycles of `work` units, with a background thread that does `speed` for each quantum.
     /// Returns the last one's assists, its largest assist, and the least free memory in any.
     fn simulate(works: &[usize], speed: usize) -> (usize, usize, usize) {
         let (mut pacer, mut least_free, mut last) = (Pacer::new(FREE), FREE, (0, 0));
         for &work in works {
             let (mut free, mut left) = (FREE, work);
-            while pacer.when_idle(free) == Dues::None {
+            while pacer.when_idle(blocks(free)) == Dues::None {
                 free -= QUANTUM;
             }
-            pacer.start(free, 64 * MIB);
+            pacer.start(blocks(free), 64 * MIB);
             last = (0, 0);
             while left > 0 {
                 free = free.saturating_sub(QUANTUM);
-                let assist = match pacer.when_marking(free, QUANTUM) {
+                let assist = match pacer.when_marking(blocks(free), QUANTUM) {
                     Dues::Work(units) => units,
                     Dues::Urgent => 100_000,
                     _ => 0,
@@ -143,7 +181,7 @@ mod tests {
                 last = (last.0 + assist, last.1.max(assist));
             }
             least_free = least_free.min(free);
-            pacer.finish(FREE);
+            pacer.finish(blocks(FREE));
         }
         (last.0, last.1, least_free)
     }

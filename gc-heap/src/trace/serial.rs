@@ -13,6 +13,9 @@ use gleaner_api::{
 };
 use std::mem::{MaybeUninit, take};
 
+/// The most bytes of stack beside a mutator, where shedding or splitting it must not take long.
+const SHORT_STACK: usize = 32 << 10;
+
 /// If one block of the overflow sets leads to this many references, the graph is wide and random.
 /// Then they go to the sets too, because tracing in address order misses the cache far less.
 const WIDE: usize = 32;
@@ -210,7 +213,8 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
 
     /// Whether a stack with `len` entries of `T` may double.
     fn has_room<T>(&self, len: usize) -> bool {
-        2 * len.max(1) * size_of::<T>() <= self.context.options().mark_stack.0
+        let most = self.context.options().mark_stack.0;
+        2 * len.max(1) * size_of::<T>() <= if P::CONCURRENT { most.min(SHORT_STACK) } else { most }
     }
 
     fn scan_later(&mut self, object: ObjectRef) {

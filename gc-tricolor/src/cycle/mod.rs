@@ -18,7 +18,7 @@ mod audit;
 mod work;
 
 use crate::barriers::MarkingBarrier;
-use crate::pacer::{Dues, Pacer};
+use crate::pacer::{Dues, Free, Pacer};
 use crate::shading::Shading;
 use crate::whiten::MarkWhite;
 use gleaner_api::sync::atomic::AtomicU8;
@@ -183,11 +183,10 @@ impl Cycle {
         }
     }
 
-    /// The bytes that can be allocated before the heap must grow.
-    fn free<V: VmBinding>(context: &Context<V>, host: &impl Host) -> usize {
+    fn free<V: VmBinding>(context: &Context<V>, host: &impl Host) -> Free {
         let reusable =
             |spaces: &[&dyn Sweep]| spaces.iter().map(|space| space.reusable()).sum::<usize>();
-        context.memory().room(Quota::Threshold) + host.with_spaces(reusable)
+        Free { blocks: context.memory().room(Quota::Threshold), holes: host.with_spaces(reusable) }
     }
 
     /// What a mutator should do after allocating `bytes`.
