@@ -8,7 +8,10 @@
 const RUNWAY: std::ops::RangeInclusive<f64> = 0.125..=0.5;
 
 /// The share of the runway by which the schedule ends. The rest absorbs errors in the estimate.
-const AIM: f64 = 0.85;
+const AIM: f64 = 0.8;
+
+/// Past this share of the runway, the marking is late.
+const LATE: f64 = 0.9;
 
 /// The share of the runway at which the schedule starts, so that background threads can wake.
 const GRACE: f64 = 0.05;
@@ -25,7 +28,7 @@ pub enum Dues {
     Start,
     /// About this many units of work.
     Work(usize),
-    /// As much as it may, even if it has to wait for some: the free memory is nearly gone.
+    /// As much as it may, even if it has to wait for some: the marking is far behind.
     Urgent,
 }
 
@@ -55,7 +58,7 @@ pub(crate) struct Pacer {
     left: Free,
     /// The sum of that.
     free_after: usize,
-    /// The runway that would have let background threads do all of the last marking.
+    /// The runway that the last marking should have had, to be done by background threads alone.
     unaided_runway: usize,
     /// The work that the marking is expected to take.
     estimate: usize,
@@ -78,7 +81,7 @@ impl Pacer {
         Self {
             left: Free { blocks: free, holes: 0 },
             free_after: free,
-            unaided_runway: free / 4,
+            unaided_runway: free / 2,
             estimate,
             runway,
             allocated,
@@ -90,6 +93,10 @@ impl Pacer {
     }
 
     pub fn when_idle(&self, free: Free) -> Dues {
+        // A cycle that comes straight after another finds little to free.
+        if free.blocks + free.holes > self.free_after - self.free_after / 12 {
+            return Dues::None;
+        }
         let free = free.effective(self.left);
         let [least, most] =
             [RUNWAY.start(), RUNWAY.end()].map(|share| (self.free_after as f64 * share) as usize);
@@ -117,13 +124,14 @@ impl Pacer {
         let used = self.runway.saturating_sub(free).max(self.allocated / 16);
         self.consumed = if free == 0 { self.consumed + allocated } else { used.max(self.consumed) };
         let progress = self.consumed as f64 / self.runway as f64;
-        if progress > 0.97 {
+        if progress > LATE {
             return Dues::Urgent;
         }
         match ((self.estimate as f64 * (progress - GRACE) / (AIM - GRACE)) as usize)
             .saturating_sub(self.done)
         {
             0 => Dues::None,
+            debt if debt > self.estimate / 8 => Dues::Urgent,
             debt => Dues::Work(debt),
         }
     }
@@ -131,7 +139,9 @@ impl Pacer {
     pub fn finish(&mut self, free: Free) {
         (self.left, self.free_after) = (free, free.blocks + free.holes);
         self.unaided_runway = match self.done_in_background {
-            0 => 0,
+            // Mutators did it all, in slices of bounded length. It needs more only if they fell behind.
+            0 if self.consumed as f64 > self.runway as f64 * LATE => 2 * self.runway,
+            0 => self.runway - self.runway / 4,
             share => (self.consumed as f64 * self.done as f64 / share as f64 * 1.4) as usize,
         };
     }

@@ -22,8 +22,8 @@ pub(super) trait Geometry {
 
     fn class_of(cell_size: usize) -> usize;
 
-    /// About how many bytes can be allocated in a swept block that has `live` marked bytes. If any
-    /// cell or line is free, this is not zero.
+    /// About how many bytes can be allocated in a swept block that has `live` marked bytes. With 0,
+    /// the block is not recycled.
     fn free_bytes(memory: &Memory, block: Block, live: usize) -> usize;
 }
 

@@ -18,6 +18,12 @@ const LINE: usize = 128;
 /// it wastes more of each hole; lowering it takes more fresh blocks.
 const WORTH_KEEPING: usize = 2 * LINE;
 
+/// A block with less than this free counts as full.
+const WORTH_RECYCLING: usize = 8 * LINE;
+
+/// Holes that one object may pass over before it takes a fresh block, which bounds the delay.
+const MOST_MISSES: usize = 32;
+
 /// Bit 15 of each quarter of the result is set if that line of `marks` is free.
 #[inline(always)]
 fn free_lines(marks: u64) -> u64 {
@@ -57,7 +63,7 @@ impl Geometry for Lines {
     }
 
     fn free_bytes(memory: &Memory, block: Block, live: usize) -> usize {
-        if Block::SIZE - live < LINE {
+        if Block::SIZE - live < WORTH_RECYCLING {
             return 0;
         }
         let words = memory.live_marks().words(block.range()).iter();
@@ -152,10 +158,12 @@ unsafe impl Space for RegionSpace {
         grant: Grant,
     ) -> Option<Address> {
         local.loans.birth = grant.birth;
-        loop {
+        for misses in 0.. {
             let rest = local.hole.rest();
             let keeps_hole = rest.len >= WORTH_KEEPING && rest.end() < local.block_end;
-            if keeps_hole && let Some(address) = self.alloc_overflow(local, size, grant) {
+            if (keeps_hole || misses == MOST_MISSES)
+                && let Some(address) = self.alloc_overflow(local, size, grant)
+            {
                 return Some(address);
             }
             if self.advance(local, grant).is_none() {
@@ -165,6 +173,7 @@ unsafe impl Space for RegionSpace {
                 return Some(address);
             }
         }
+        None
     }
 
     unsafe fn retire(&self, local: &mut RegionAllocator) {

@@ -14,7 +14,7 @@ use gleaner_api::{
 use std::mem::{MaybeUninit, take};
 
 /// The most bytes of stack beside a mutator, where shedding or splitting it must not take long.
-const SHORT_STACK: usize = 32 << 10;
+const SHORT_STACK: usize = 256 << 10;
 
 /// If one block of the overflow sets leads to this many references, the graph is wide and random.
 /// Then they go to the sets too, because tracing in address order misses the cache far less.

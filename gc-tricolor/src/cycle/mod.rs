@@ -38,7 +38,7 @@ const REMARK_WORK: usize = 4096;
 /// Debts below this many units wait, since a slice has a fixed cost.
 const LEAST_SLICE: usize = 2048;
 
-/// An allocation pays one slice, of a quarter of the pause goal, for each of this many bytes.
+/// An allocation pays one slice, of a quarter or a half of the pause goal, for each of this many bytes.
 const BYTES_PER_SLICE: usize = 256 << 10;
 
 const DEFAULT_PAUSE_GOAL: Duration = Duration::from_millis(1);
@@ -213,6 +213,7 @@ impl Cycle {
         dues: Dues,
         bytes: usize,
     ) -> Option<Budget> {
+        let share = if dues == Dues::Urgent { 2 } else { 4 };
         let units = match dues {
             Dues::None => return None,
             Dues::Work(units) if units < LEAST_SLICE && self.stage() != Stage::Sweeping => {
@@ -223,7 +224,7 @@ impl Cycle {
         };
         // A large allocation takes long in any case, and uses up much of the runway.
         let slices = u32::try_from(bytes / BYTES_PER_SLICE).unwrap_or(u32::MAX).max(1);
-        let slice = context.options().pause_goal.unwrap_or(DEFAULT_PAUSE_GOAL) / 4;
+        let slice = context.options().pause_goal.unwrap_or(DEFAULT_PAUSE_GOAL) / share;
         Some(Budget::work(units).within(slice.saturating_mul(slices)))
     }
 
