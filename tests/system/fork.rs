@@ -1,0 +1,104 @@
+//! Forking while other threads use the heap.
+
+use crate::harness::{collectors, isolated};
+use crate::runtime::{Mutator, Vm, build_list, check_list, churn, start};
+use gleaner::{Budget, Error, Heap, Plan};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+const KEPT: u64 = 60_000;
+
+/// Takes the heap's locks over and over: as a running mutator, as a blocked one, and from outside.
+fn disturb<P: Plan>(heap: &Heap<Vm, P>, done: &AtomicBool) {
+    while !done.load(Relaxed) {
+        let mut mutator = heap.attach(vec![None; 2]).unwrap();
+        build_list(&mut mutator, 0, 500, 64).unwrap();
+        let head = mutator.roots()[0].unwrap();
+        // SAFETY: the list is rooted.
+        let handles = unsafe { (mutator.persist(head), mutator.weak(head)) };
+        let task = mutator.new_task(vec![Some(head)]);
+        mutator.blocked(|| {
+            drop((handles, task, heap.stats()));
+            heap.release_memory();
+        });
+        check_list(&mutator, 0, 500);
+    }
+}
+
+fn carry_on<P: Plan>(mutator: &mut Mutator<P>) {
+    let before = mutator.stats().collections;
+    churn(mutator, 8);
+    mutator.collect().unwrap();
+    check_list(mutator, 0, KEPT);
+    assert!(mutator.stats().collections > before);
+}
+
+fn live_as_child<P: Plan>(mutator: &mut Mutator<P>) {
+    let heap = mutator.heap().clone();
+    let newcomer = thread::spawn(move || churn(&mut heap.attach(vec![None; 2]).unwrap(), 2));
+    carry_on(mutator);
+    mutator.blocked(|| newcomer.join()).unwrap();
+    let report = mutator.verify().unwrap();
+    assert!(report.is_sound(), "{report}");
+}
+
+fn fork_once<P: Plan>(mutator: &mut Mutator<P>) {
+    // SAFETY: the fork is used at once, and only the child is told that it is one.
+    let child = unsafe {
+        let fork = mutator.prepare_fork().unwrap();
+        let child = libc::fork();
+        if child == 0 {
+            // A child that hangs must not outlive the test.
+            libc::alarm(240);
+            fork.child();
+        } else {
+            fork.parent();
+        }
+        child
+    };
+    if child == 0 {
+        let outcome = catch_unwind(AssertUnwindSafe(|| live_as_child(mutator)));
+        // SAFETY: the child must not return to the test harness, whose threads it lacks.
+        unsafe { libc::_exit(outcome.is_err().into()) };
+    }
+    carry_on(mutator);
+    let mut status = -1;
+    // SAFETY: the pointer is to a local.
+    let waited = mutator.blocked(|| unsafe { libc::waitpid(child, &raw mut status, 0) });
+    assert_eq!((waited, status), (child, 0), "the child failed");
+}
+
+#[test]
+fn both_processes_have_a_working_heap() {
+    fn test<P: Plan>() {
+        let mut mutator = start::<P>("workers=2");
+        let (heap, done) = (mutator.heap().clone(), AtomicBool::new(false));
+        build_list(&mut mutator, 0, KEPT, 32).unwrap();
+        mutator.collect().unwrap();
+        thread::scope(|scope| {
+            (0..2).for_each(|_| drop(scope.spawn(|| disturb(&heap, &done))));
+            let outcome = catch_unwind(AssertUnwindSafe(|| {
+                for round in 0..4 {
+                    if round % 2 == 1 {
+                        // A plan that works in cycles forks in the middle of one.
+                        mutator.step(Budget::work(100)).unwrap();
+                    }
+                    fork_once(&mut mutator);
+                }
+            }));
+            done.store(true, Relaxed);
+            drop(mutator);
+            outcome.unwrap();
+        });
+    }
+    isolated("", collectors(), by_plan!(test));
+}
+
+#[test]
+fn a_region_without_collection_cannot_fork() {
+    let mut mutator = start::<crate::harness::Usual>("");
+    // SAFETY: the result is dropped.
+    let refusal = mutator.without_collection(|inside| unsafe { inside.prepare_fork() }.err());
+    assert!(matches!(refusal, Some(Error::CollectionForbidden)));
+}

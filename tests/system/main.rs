@@ -1,0 +1,12 @@
+//! What needs a whole process or the compiler to test, and what a runtime sees of its mistakes.
+
+#[macro_use]
+mod harness;
+
+mod compiler;
+mod descriptors;
+mod errors;
+mod fork;
+mod memory;
+mod runtime;
+mod weak_tables;

@@ -1,0 +1,128 @@
+//! What a heap takes from the operating system, and what it gives back.
+
+use crate::harness::{Usual, collectors, isolated, process_bytes};
+use crate::runtime::{Mutator, build_list, bytes, check_list, churn, start, string};
+use gleaner::{Bytes, ObjectRef, OutOfMemory, OutsideBytes, PLANS, Plan};
+
+const MIB: usize = 1 << 20;
+
+/// A heap with 4 MiB of live data, in which a spike has just died; and the bound on RSS afterwards.
+fn after_spike<P: Plan>(options: &str, spike: usize) -> (Mutator<P>, usize) {
+    let bound = process_bytes("VmRSS") + 2 * 4 * MIB + 16 * MIB;
+    let mut mutator = start::<P>(options);
+    build_list(&mut mutator, 0, 4096, 1024).unwrap();
+    build_list(&mut mutator, 1, (spike / 1024) as u64, 1024).unwrap();
+    assert!(process_bytes("VmRSS") > spike);
+    mutator.roots_mut()[1] = None;
+    (mutator, bound)
+}
+
+#[test]
+fn memory_goes_back_within_a_few_collections_of_a_spike() {
+    fn test<P: Plan>() {
+        // Touching a gigabyte takes seconds, so one plan does that and the others do less.
+        let spike = if P::INFO.name == Usual::INFO.name { 1024 * MIB } else { 96 * MIB };
+        let (mut mutator, bound) = after_spike::<P>("max_heap=4G", spike);
+        for _ in 0..3 {
+            mutator.collect().unwrap();
+            churn(&mut mutator, 8);
+        }
+        let rss = process_bytes("VmRSS");
+        assert!(rss <= bound, "{} is above {}\n{}", Bytes(rss), Bytes(bound), mutator.stats());
+        check_list(&mutator, 0, 4096);
+    }
+    isolated("", collectors(), by_plan!(test));
+}
+
+#[test]
+fn memory_goes_back_at_once_on_request_even_from_a_fixed_heap() {
+    fn test<P: Plan>() {
+        let (mut mutator, bound) = after_spike::<P>("min_heap=256M,max_heap=256M", 64 * MIB);
+        mutator.collect().unwrap();
+        mutator.heap().release_memory();
+        let rss = process_bytes("VmRSS");
+        assert!(rss <= bound, "{} is above {}\n{}", Bytes(rss), Bytes(bound), mutator.stats());
+        churn(&mut mutator, 8);
+        check_list(&mutator, 0, 4096);
+    }
+    isolated("", collectors(), by_plan!(test));
+}
+
+type Buffer = (Vec<u8>, OutsideBytes);
+
+/// A tiny object that owns 10 MB outside the heap.
+fn new_owner<P: Plan>(mutator: &mut Mutator<P>) -> Result<ObjectRef, OutOfMemory> {
+    unsafe fn free(owner: ObjectRef) {
+        // SAFETY: the owner's bytes are the pointer of a box, which nothing else frees.
+        drop(unsafe { Box::from_raw(bytes(owner).cast::<*mut Buffer>().read()) });
+    }
+    let reserved = mutator.reserve_outside(10_000_000)?;
+    let buffer: *mut Buffer = Box::into_raw(Box::new((vec![1; reserved.bytes()], reserved)));
+    let owner = string(mutator, &buffer.expose_provenance().to_ne_bytes()).unwrap();
+    // SAFETY: the owner is new, and any thread may free the buffer.
+    unsafe { mutator.on_drop(owner, free) };
+    Ok(owner)
+}
+
+#[test]
+fn short_lived_owners_of_large_buffers_keep_rss_bounded() {
+    fn test<P: Plan>() {
+        let (before, mut mutator) = (process_bytes("VmRSS"), start::<P>(""));
+        (0..40).for_each(|_| mutator.roots_mut()[0] = new_owner(&mut mutator).ok());
+        assert!(mutator.roots()[0].is_some());
+        let growth = process_bytes("VmHWM") - before;
+        assert!(growth < 80 * MIB, "400 MB of garbage took {}", Bytes(growth));
+    }
+    isolated("", collectors(), by_plan!(test));
+}
+
+#[test]
+fn kept_owners_of_large_buffers_run_out_of_memory_cleanly() {
+    fn test<P: Plan>() {
+        let mut mutator = start::<P>("max_heap=48M");
+        let refusal = (0..6).find_map(|_| {
+            new_owner(&mut mutator).map(|owner| mutator.roots_mut().push(Some(owner))).err()
+        });
+        assert_eq!(refusal.unwrap().requested, Bytes(10_000_000));
+        assert!((3..=5).contains(&mutator.roots().iter().flatten().count()));
+        mutator.roots_mut().clear();
+        assert!(new_owner(&mut mutator).is_ok());
+    }
+    collectors().for_each(by_plan!(test));
+}
+
+#[test]
+fn a_default_heap_works_in_four_gigabytes_of_addresses() {
+    fn test<P: Plan>() {
+        let mut mutator = start::<P>("");
+        assert!(mutator.stats().limit <= Bytes::kib(1_000_000));
+        build_list(&mut mutator, 0, 100_000, 100).unwrap();
+        churn(&mut mutator, 16);
+        mutator.collect().unwrap();
+        check_list(&mutator, 0, 100_000);
+    }
+    isolated("ulimit -v 4000000", PLANS, by_plan!(test));
+}
+
+#[test]
+fn a_thousand_small_heaps_live_in_one_process_and_leave_nothing_behind() {
+    fn test<P: Plan>() {
+        let threads = || std::fs::read_dir("/proc/self/task").unwrap().count();
+        let (rss, addresses, running) =
+            (process_bytes("VmRSS"), process_bytes("VmSize"), threads());
+        let mut mutators: Vec<Mutator<P>> = (0..1000).map(|_| start("max_heap=1M")).collect();
+        for (len, mutator) in (0..).zip(&mut mutators) {
+            build_list(mutator, 0, len % 100, 32).unwrap();
+            mutator.collect().unwrap();
+        }
+        (0..).zip(&mutators).for_each(|(len, mutator)| check_list(mutator, 0, len % 100));
+        let each = (process_bytes("VmRSS") - rss) / 1000;
+        assert!(each < MIB / 2, "each heap takes {}", Bytes(each));
+
+        drop(mutators);
+        assert_eq!(threads(), running);
+        let left = process_bytes("VmSize").saturating_sub(addresses);
+        assert!(left < 500 * MIB, "{} of addresses are still reserved", Bytes(left));
+    }
+    isolated("", PLANS, by_plan!(test));
+}
