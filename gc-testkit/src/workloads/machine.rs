@@ -1,13 +1,16 @@
 //! The runtime that the workloads run on: records of references and words, and a shadow stack.
 
 use gleaner_api::slots::PlainSlot;
+use gleaner_api::sync::Mutex;
 use gleaner_api::{
-    Address, Error, ObjectRef, OutOfMemory, RootVisitor, Slot, SlotRun, SlotVisitor, VmBinding,
-    WORD,
+    Address, Error, Event, Kind, ObjectRef, OutOfMemory, RootVisitor, Slot, SlotRun, SlotVisitor,
+    VmBinding, WORD,
 };
 use gleaner_heap::{Heap, Mutator, Plan};
 use std::alloc::Layout;
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::time::Duration;
 
 /// The first word of a record.
 #[derive(Clone, Copy)]
@@ -117,8 +120,17 @@ impl Root {
 }
 
 /// The binding for [`Record`]s.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Records;
+#[derive(Debug, Default)]
+pub struct Records {
+    longest_pauses: Mutex<BTreeMap<Kind, Duration>>,
+}
+
+impl Records {
+    /// The longest pause of each kind since the last call.
+    pub fn take_longest_pauses(&self) -> BTreeMap<Kind, Duration> {
+        std::mem::take(&mut self.longest_pauses.lock())
+    }
+}
 
 // SAFETY: a header is written once, before the next safepoint, and gives the size and the slots.
 // The callers of `Machine` keep every other reference on the shadow stack.
@@ -152,6 +164,12 @@ unsafe impl VmBinding for Records {
             // SAFETY: every place below the top has been written by `push`.
             unsafe { visitor.slot(slot) };
         }
+    }
+
+    fn on_collection_end(&self, event: &Event) {
+        let mut pauses = self.longest_pauses.lock();
+        let longest = pauses.entry(event.kind).or_default();
+        *longest = event.pause.max(*longest);
     }
 }
 

@@ -167,7 +167,7 @@ impl Workload {
     ) -> Result<Outcome, Error> {
         let mut stopwatch = Stopwatch::new(steps);
         let start = Instant::now();
-        let mut machine = Machine::attach(&Heap::<Records, P>::new(Records, options)?)?;
+        let mut machine = Machine::attach(&Heap::<Records, P>::new(Records::default(), options)?)?;
         let checksum = machine.catch(|machine| self.execute(machine, scale, &mut stopwatch))?;
         let wall = start.elapsed();
         Ok(Outcome { checksum, wall, tail: stopwatch.tail(), stats: machine.mutator().stats() })

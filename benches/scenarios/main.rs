@@ -1,0 +1,44 @@
+//! Figures that no workload shows, each from a heap that is set up to show it.
+//!
+//! `cargo bench -p gleaner-benches --bench scenarios [-- NAME...]`
+
+mod barriers;
+#[path = "../graphs.rs"]
+mod graphs;
+mod pauses;
+mod whole_heap;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+const SCENARIOS: [(&str, fn()); 6] = [
+    ("start", whole_heap::start_up),
+    ("mark-sweep", whole_heap::mark_sweep),
+    ("ephemerons", whole_heap::ephemerons),
+    ("minor-pause", pauses::minor),
+    ("concurrent-pauses", pauses::concurrent),
+    ("barrier-cost", barriers::cost),
+];
+
+/// The median of `runs` results of `measure`.
+fn median(runs: usize, measure: impl FnMut() -> Duration) -> Duration {
+    let mut times: Vec<Duration> = std::iter::repeat_with(measure).take(runs).collect();
+    *times.select_nth_unstable(runs / 2).1
+}
+
+fn main() -> ExitCode {
+    let names = SCENARIOS.map(|(name, _)| name);
+    // Cargo adds `--bench`.
+    let chosen: Vec<String> = std::env::args().skip(1).filter(|it| it != "--bench").collect();
+    if let Some(unknown) = chosen.iter().find(|name| !names.contains(&name.as_str())) {
+        eprintln!("error: no scenario `{unknown}`; the scenarios are {}", names.join(", "));
+        return ExitCode::from(2);
+    }
+    for (name, run) in SCENARIOS {
+        if chosen.is_empty() || chosen.iter().any(|it| it == name) {
+            print!("{name}: ");
+            run();
+        }
+    }
+    ExitCode::SUCCESS
+}
