@@ -70,9 +70,6 @@ impl Driver {
         let budget = &mut Budget::work(BACKGROUND_SLICE);
         // SAFETY: the caller's promise.
         let need = unsafe { self.work(plan, agent, Cause::Pacing, budget, Activity::Background) };
-        if need == Need::Patience {
-            gleaner_api::sync::thread::yield_now();
-        }
         // While collection is forbidden there can be no remark, so mutators finish the cycle later.
         Progress::done_if(need == Need::Nothing || need == Need::Remark && agent.is_vetoed())
     }

@@ -153,7 +153,10 @@ impl<'a, V: VmBinding, P: Plan> Agent<'a, V, P> {
     pub fn wake_background(&self) -> bool {
         let (crew, core) = (&self.context().background, Arc::downgrade(self.core));
         crew.hire();
-        crew.post(Arc::new(move |_| core.upgrade().iter().for_each(work_in_background)));
+        crew.post(Arc::new(move |_| {
+            core.upgrade().iter().for_each(work_in_background);
+            Progress::Done
+        }));
         crew.hired() > 0
     }
 }
@@ -172,6 +175,8 @@ fn work_in_background<V: VmBinding, P: Plan>(core: &Arc<Core<V, P>>) {
         // SAFETY: the agent is of the plan's heap.
         let work = |agent: &mut Agent<'_, V, P>| unsafe { core.plan.work_in_background(agent) };
         while !core.context.background.is_dismissed() && work(&mut agent) == Progress::Unfinished {
+            // If it shares a core with a mutator, that one must not wait for a whole time slice.
+            gleaner_api::sync::thread::yield_now();
             agent.poll();
         }
     });

@@ -193,15 +193,11 @@ impl<V: VmBinding> Context<V> {
 
     /// If the heap is growing, has a worker take the page faults of the memory that comes next.
     pub fn fetch_ahead(&self) {
-        if self.options.workers != Some(0)
-            && let Some(range) = self.memory.foresee()
-        {
+        if self.options.workers != Some(0) && self.memory.is_outrunning_foresight() {
             let memory = Arc::clone(&self.memory);
             self.workers.hire();
             self.workers.post(Arc::new(move |number| {
-                if number == 1 {
-                    memory.populate(range);
-                }
+                Progress::done_if(number > 1 || !memory.fetch_ahead())
             }));
         }
     }

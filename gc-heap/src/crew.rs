@@ -1,5 +1,6 @@
 //! Threads that the collector owns. None is started before it is needed.
 
+use gleaner_api::Progress;
 use gleaner_api::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -8,8 +9,9 @@ use std::thread::JoinHandle;
 /// Tracing keeps its work in the heap, so its threads need little stack.
 const STACK_SIZE: usize = 512 << 10;
 
-/// A job gets the number of the thread that runs it, from 1; the leader is 0.
-type Job = Arc<dyn Fn(usize) + Send + Sync>;
+/// A job gets the number of the thread that runs it, from 1; the leader is 0. While it is unfinished
+/// and no other job is posted, it is run again.
+type Job = Arc<dyn Fn(usize) -> Progress + Send + Sync>;
 
 #[derive(Default)]
 pub(crate) struct Roster {
@@ -83,7 +85,11 @@ impl Crew {
         type Borrowed<'a> = &'a (dyn Fn(usize) + Sync);
         // SAFETY: below, even after a panic, the job is withdrawn and every thread that took it is
         // waited for, so none calls it after the borrow ends.
-        self.post(Arc::new(unsafe { std::mem::transmute::<Borrowed<'_>, Borrowed<'static>>(job) }));
+        let lasting = unsafe { std::mem::transmute::<Borrowed<'_>, Borrowed<'static>>(job) };
+        self.post(Arc::new(move |number| {
+            lasting(number);
+            Progress::Done
+        }));
         let outcome = catch_unwind(AssertUnwindSafe(|| job(0)));
         let mut roster = self.shared.roster.lock();
         roster.job = None;
@@ -127,12 +133,15 @@ impl Shared {
                 roster = self.posted.wait(roster);
                 continue;
             };
-            served = roster.posted;
+            let serving = roster.posted;
             roster.busy += 1;
             drop(roster);
             let outcome = catch_unwind(AssertUnwindSafe(move || job(number)));
             roster = self.roster.lock();
             roster.busy -= 1;
+            if !matches!(outcome, Ok(Progress::Unfinished)) {
+                served = serving;
+            }
             roster.panic = roster.panic.take().or(outcome.err());
             self.finished.notify_all();
         }

@@ -174,7 +174,7 @@ impl<T: Clone> Safepoint<T> {
         state
     }
 
-    fn take_back(&self, state: Guard<'_, T>, seat: &Seat) -> Result<(), Error> {
+    fn take_back<'a>(&'a self, state: Guard<'a, T>, seat: &Seat) -> Result<(), Error> {
         let mut state = self.wait_to_run(state);
         state.set_lent(seat, None);
         state.check_health()
@@ -186,9 +186,26 @@ impl<T: Clone> Safepoint<T> {
         }
     }
 
-    fn wait_to_run<'a>(&self, mut state: Guard<'a, T>) -> Guard<'a, T> {
+    /// Stays awake for a moment while `waits` holds. A thread that sleeps may be woken on the core of
+    /// the thread that wakes it, and then lose milliseconds to a pause of microseconds.
+    fn linger<'a>(&'a self, mut state: Guard<'a, T>, waits: fn(&State<T>) -> bool) -> Guard<'a, T> {
+        const MOMENT: Duration = Duration::from_micros(250);
+        let mut start = None;
+        while !cfg!(loom)
+            && waits(&state)
+            && start.get_or_insert_with(Instant::now).elapsed() < MOMENT
+        {
+            drop(state);
+            std::thread::yield_now();
+            state = self.state.lock();
+        }
+        state
+    }
+
+    fn wait_to_run<'a>(&'a self, mut state: Guard<'a, T>) -> Guard<'a, T> {
         if state.is_pausing() {
             state.waking += 1;
+            state = self.linger(state, State::is_pausing);
             while state.is_pausing() {
                 state = self.resumed.wait(state);
             }
@@ -254,6 +271,7 @@ impl<T: Clone> Safepoint<T> {
             .for_each(|thread| watcher.interrupt(thread));
         let (start, patience) = (Instant::now(), watcher.patience());
         let mut next_complaint = patience;
+        state = self.linger(state, |state| state.running > 0);
         while state.running > 0 && state.stage == Stage::Stopping {
             state = self.all_stopped.wait_for(state, patience);
             if !cfg!(loom) && start.elapsed() >= next_complaint {

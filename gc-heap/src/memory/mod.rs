@@ -74,7 +74,7 @@ impl Memory {
             starts: conservative.then(|| Bitmap::new(&tables)).transpose()?,
             marks: Marks::new(&tables)?,
             tables,
-            supply: Supply::new(range.len / Block::SIZE),
+            supply: Supply::new(range.len / Block::SIZE, expected),
             owners: Mutex::new(vec!["free", "large"]),
             poisons: options.verify,
         })

@@ -3,7 +3,7 @@
 //! Sizes here are of object memory alone. The share of the side tables is already taken off.
 
 use super::pool::{PAGES_PER_BLOCK, Pool};
-use super::{Block, Memory, Owner, PAGE};
+use super::{Block, HUGE_PAGE, Memory, Owner, PAGE};
 use gleaner_api::sync::atomic::AtomicUsize;
 use gleaner_api::sync::atomic::Ordering::Relaxed;
 use gleaner_api::sync::{Arc, Mutex};
@@ -13,7 +13,7 @@ use std::ops::Range;
 /// Blocks that one system call returns at most, which bounds how long the pool stays locked.
 const RETURN_BATCH: usize = 256;
 
-/// A heap that is growing past this size has fresh memory fetched ahead of it, in such pieces.
+/// Each time that the heap grows by a piece of this size, more fresh memory is fetched ahead of it.
 const FORESIGHT: usize = 4 << 20;
 
 /// What returning a block costs, in units of work.
@@ -36,16 +36,32 @@ pub(super) struct Supply {
     frontier: AtomicUsize,
     /// How far fresh memory has been asked for ahead of the frontier.
     foreseen: AtomicUsize,
+    /// The frontier, in pieces, when a worker was last told of it.
+    announced: AtomicUsize,
+    /// The size that the heap was asked to have at least.
+    expected: usize,
     threshold: AtomicUsize,
     limit: AtomicUsize,
     outside: Arc<AtomicUsize>,
 }
 
 impl Supply {
-    pub fn new(blocks: usize) -> Self {
-        let (used, resident, frontier, foreseen, threshold, limit, outside) = Default::default();
+    pub fn new(blocks: usize, expected: usize) -> Self {
+        let (used, resident, frontier, foreseen, announced, threshold, limit, outside) =
+            Default::default();
         let pool = Mutex::new(Pool::new(blocks));
-        Self { pool, used, resident, frontier, foreseen, threshold, limit, outside }
+        Self {
+            pool,
+            expected,
+            used,
+            resident,
+            frontier,
+            foreseen,
+            announced,
+            threshold,
+            limit,
+            outside,
+        }
     }
 
     fn publish(&self, pool: &Pool) {
@@ -110,22 +126,26 @@ impl Memory {
         AddressRange::new(self.range().start + pages.start * PAGE, pages.len() * PAGE)
     }
 
-    /// The next fresh addresses, if the heap is about to grow into them and no one has been told.
-    pub(crate) fn foresee(&self) -> Option<AddressRange> {
-        let Supply { frontier, foreseen, .. } = &self.supply;
-        let (frontier, from) = (frontier.load(Relaxed), foreseen.load(Relaxed));
-        let start = from.max(frontier.next_multiple_of(FORESIGHT / 2));
-        let end = start + FORESIGHT;
-        let is_near = frontier >= 2 * FORESIGHT && start < frontier + FORESIGHT;
-        (is_near
-            && end <= self.allowance(Quota::Threshold)
-            && foreseen.compare_exchange(from, end, Relaxed, Relaxed).is_ok())
-        .then(|| AddressRange::new(self.range().start + start, FORESIGHT))
+    /// Whether the heap has grown by a piece since this last said so.
+    pub(crate) fn is_outrunning_foresight(&self) -> bool {
+        let Supply { frontier, announced, .. } = &self.supply;
+        let piece = frontier.load(Relaxed) / FORESIGHT;
+        piece >= 2 && announced.load(Relaxed) != piece && announced.swap(piece, Relaxed) != piece
     }
 
-    /// Takes the page faults of `range` on this thread.
-    pub(crate) fn populate(&self, range: AddressRange) {
-        self.mapping.populate(range);
+    /// Takes the page faults of one piece that the heap is likely to grow into, if there is one.
+    /// Below its least size, the heap is fetched further ahead the more it has grown.
+    pub(crate) fn fetch_ahead(&self) -> bool {
+        let Supply { frontier, foreseen, expected, .. } = &self.supply;
+        let (frontier, from) = (frontier.load(Relaxed), foreseen.load(Relaxed));
+        let horizon = (3 * frontier).min(*expected).max(frontier + 2 * FORESIGHT);
+        let start = from.max(frontier.next_multiple_of(HUGE_PAGE));
+        let end = start + HUGE_PAGE;
+        let wanted = end <= horizon.min(self.allowance(Quota::Threshold));
+        if wanted && foreseen.compare_exchange(from, end, Relaxed, Relaxed).is_ok() {
+            self.mapping.populate(AddressRange::new(self.range().start + start, HUGE_PAGE));
+        }
+        wanted
     }
 
     /// Returns the memory that was fetched ahead of the frontier.
