@@ -9,6 +9,8 @@ use gleaner_api::{AddressRange, ObjectRef, VmBinding};
 pub(super) enum Grey {
     Object(ObjectRef),
     Slots(ObjectRef, AddressRange),
+    /// Ambiguous words.
+    Words(ObjectRef, AddressRange),
 }
 
 /// What a packet knows of the overflow sets. Whoever adds to them keeps taking from them until it
@@ -50,7 +52,7 @@ impl<E> Packet<E> {
 
     /// Whether [`split`](Self::split) would give any work.
     pub fn is_divisible(&self) -> bool {
-        let long = |grey: &Grey| matches!(grey, Grey::Slots(_, range) if range.len > 16 * SLICE);
+        let long = |grey: &Grey| matches!(grey, Grey::Slots(_, range) | Grey::Words(_, range) if range.len > 16 * SLICE);
         self.edges.len() + self.grey.len() > 1
             || self.backlog == Backlog::Plenty
             || self.grey.iter().any(long)
@@ -67,9 +69,10 @@ impl<E> Packet<E> {
         }
         match &mut self.grey[..] {
             [Grey::Slots(holder, range)] if range.len > 16 * SLICE => {
-                let middle = range.start + (range.len / 2).next_multiple_of(SLICE);
-                other.grey.push(Grey::Slots(*holder, AddressRange::between(middle, range.end())));
-                range.len = middle - range.start;
+                other.grey.push(Grey::Slots(*holder, split_off_half(range)));
+            }
+            [Grey::Words(holder, range)] if range.len > 16 * SLICE => {
+                other.grey.push(Grey::Words(*holder, split_off_half(range)));
             }
             _ => other.grey.extend(self.grey.drain(..self.grey.len().div_ceil(2))),
         }
@@ -87,11 +90,18 @@ impl<E> Packet<E> {
     }
 }
 
+fn split_off_half(range: &mut AddressRange) -> AddressRange {
+    let (end, len) = (range.end(), (range.len / 2).next_multiple_of(SLICE));
+    range.len = len;
+    AddressRange::between(range.end(), end)
+}
+
 impl Packet<ObjectRef> {
     /// The objects that this work of a concurrent marking will meet or scan, for a plan's audit.
     pub fn objects<V: VmBinding>(&self, context: &Context<V>) -> impl Iterator<Item = ObjectRef> {
-        let holders =
-            self.grey.iter().map(|&(Grey::Object(holder) | Grey::Slots(holder, _))| holder);
+        let holders = self.grey.iter().map(
+            |&(Grey::Object(holder) | Grey::Slots(holder, _) | Grey::Words(holder, _))| holder,
+        );
         let overflowed = (self.backlog != Backlog::None)
             .then(|| context.overflow[1].list(context.memory().extent()));
         self.edges.iter().copied().chain(holders).chain(overflowed.into_iter().flatten())

@@ -2,7 +2,9 @@
 
 use super::packet::Grey;
 use super::{Edge, Policy, SLICE, SerialTracer};
-use gleaner_api::{AddressRange, Conservatism, ObjectRef, Slot, SlotRun, SlotVisitor, VmBinding};
+use gleaner_api::{
+    AddressRange, Conservatism, ObjectRef, Slot, SlotRun, SlotVisitor, VmBinding, WORD,
+};
 
 /// Queues the references of one object.
 pub(super) struct Scanner<'t, 'a, V: VmBinding, P: Policy<'a>> {
@@ -17,15 +19,51 @@ impl<'a, V: VmBinding, P: Policy<'a>> Scanner<'_, 'a, V, P> {
         unsafe { self.tracer.scan_run(self.holder, run) };
     }
 
+    /// Whether `range` can be scanned later. Beside a mutator, memory outside the heap is safe to
+    /// read only during this scan.
+    fn may_put_aside(&mut self, range: AddressRange) -> bool {
+        let lasts = !P::CONCURRENT || self.tracer.context.memory().range().contains(range.start);
+        lasts && self.tracer.reserve_grey()
+    }
+
     #[inline(never)]
     fn long_run(&mut self, run: SlotRun<V::Slot>) {
-        // Beside a mutator, memory outside the heap is safe to read only during this scan.
-        let lasts =
-            !P::CONCURRENT || self.tracer.context.memory().range().contains(run.range().start);
-        if lasts && self.tracer.reserve_grey() {
+        if self.may_put_aside(run.range()) {
             self.tracer.work.grey.push(Grey::Slots(self.holder, run.range()));
         } else {
             self.each(run);
+        }
+    }
+
+    /// Scans the first of the ambiguous words that were put aside, and puts the rest back.
+    pub fn slice_of_words(&mut self, range: AddressRange) {
+        if V::CONSERVATISM != Conservatism::RootsAndBodies {
+            unreachable!("only an ambiguous body has words to put aside");
+        }
+        let slice = AddressRange::new(range.start, range.len.min(SLICE * WORD));
+        if slice.len < range.len {
+            let rest = AddressRange::between(slice.end(), range.end());
+            self.tracer.work.grey.push(Grey::Words(self.holder, rest));
+        }
+        self.tracer.tally.slices += 1;
+        self.words(slice);
+    }
+
+    #[inline]
+    fn words(&mut self, range: AddressRange) {
+        let (vm, memory) = (self.tracer.context.vm(), self.tracer.context.memory());
+        self.tracer.tally.slots += range.len / WORD;
+        let wanted = |tracer: &SerialTracer<'a, V, P>, object: ObjectRef| {
+            if !P::CONCURRENT {
+                memory.pin(object.address());
+            }
+            tracer.policy.wants(object)
+        };
+        // SAFETY: the binding reported the range, and wanted objects are initialised.
+        unsafe {
+            memory.scan_ambiguous(vm, range, self.tracer, wanted, |tracer, object| {
+                tracer.push(Edge::new(object, None));
+            });
         }
     }
 }
@@ -45,19 +83,11 @@ impl<'a, V: VmBinding, P: Policy<'a>> SlotVisitor<V::Slot> for Scanner<'_, 'a, V
     fn ambiguous(&mut self, range: AddressRange) {
         let declared = V::CONSERVATISM == Conservatism::RootsAndBodies;
         assert!(declared, "an ambiguous body needs `Conservatism::RootsAndBodies`");
-        let (vm, memory) = (self.tracer.context.vm(), self.tracer.context.memory());
-        self.tracer.tally.slots += range.len / gleaner_api::WORD;
-        let wanted = |tracer: &SerialTracer<'a, V, P>, object: ObjectRef| {
-            if !P::CONCURRENT {
-                memory.pin(object.address());
-            }
-            tracer.policy.wants(object)
-        };
-        // SAFETY: the binding reported the range, and wanted objects are initialised.
-        unsafe {
-            memory.scan_ambiguous(vm, range, self.tracer, wanted, |tracer, object| {
-                tracer.push(Edge::new(object, None));
-            });
+        if range.len > SLICE * WORD && self.may_put_aside(range) {
+            let aligned = AddressRange::between(range.start.align_up(WORD), range.end());
+            self.tracer.work.grey.push(Grey::Words(self.holder, aligned));
+        } else {
+            self.words(range);
         }
     }
 }

@@ -329,6 +329,10 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
                     self.scan_slice(holder, range);
                     break;
                 }
+                Grey::Words(holder, range) => {
+                    Scanner { tracer: self, holder }.slice_of_words(range);
+                    break;
+                }
             }
         }
         if work == 0 && self.work.backlog != Backlog::None { self.take_backlog() } else { work }
