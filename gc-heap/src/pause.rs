@@ -118,7 +118,12 @@ impl<'a, V: VmBinding> Pause<'a, V> {
             tracer.finish()
         };
         match scope {
-            Scope::All => self.context.record_freed(self.context.held() - tally.into()),
+            Scope::All => {
+                self.context.record_freed(self.context.held() - tally.into());
+                // Every survivor is marked, and so old.
+                self.context.tables.lock().age(|_| false);
+                self.context.tasks.lock().age(|_| false);
+            }
             Scope::Young => self.age_entries(),
         }
         tally
