@@ -262,9 +262,9 @@ impl<V: VmBinding> Context<V> {
         ledger.size_from(Basis { demand, outside, capacity_before: ledger.sizing.capacity });
         let freed = ledger.freed.bytes.saturating_sub(ledger.freed_at_last_resize);
         ledger.freed_at_last_resize = ledger.freed.bytes;
-        ledger
-            .thrashing
-            .record(&ledger.sizing, if cause == Cause::Allocation { freed } else { usize::MAX });
+        // A cycle that the plan started for lack of room is as futile as a collection would be.
+        let is_for_room = matches!(cause, Cause::Allocation | Cause::Pacing);
+        ledger.thrashing.record(&ledger.sizing, if is_for_room { freed } else { usize::MAX });
         self.apply(&ledger.sizing);
         ledger.short_of_blocks = occupied > ledger.sizing.usable(ledger.sizing.capacity);
     }
