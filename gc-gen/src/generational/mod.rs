@@ -137,6 +137,8 @@ impl<M: Space, R: RememberedSet> Generational<M, R> {
                 (goal, largest.clamp(2 * Block::SIZE, Bytes::mib(64).0), Quota::Limit)
             }
         };
+        // In manual mode a full eden is no reason to collect.
+        let quota = if options.manual { Quota::Limit } else { quota };
         let sizer = Sizer::new(
             size("nursery")?,
             largest,
