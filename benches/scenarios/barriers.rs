@@ -102,6 +102,12 @@ fn mutator_time<T: Variant>(workload: Workload) -> Duration {
     run.wall - run.stats.pauses.total()
 }
 
+/// The workloads that the command line names, or else all.
+fn chosen() -> Vec<Workload> {
+    let named: Vec<Workload> = std::env::args().filter_map(|it| Workload::named(&it)).collect();
+    if named.is_empty() { Workload::ALL.into() } else { named }
+}
+
 pub fn cost() {
     let variants: [fn(Workload) -> Duration; 4] = [
         mutator_time::<Without>,
@@ -112,8 +118,8 @@ pub fn cost() {
     let percentages = |ratios: [f64; 3]| ratios.map(|it| format!("{:>+10.1}%", it * 100.0 - 100.0));
     println!("mutator time at heap factor 4 (the least of {RUNS} runs in alternation)");
     println!("  {:<16}{:>10}   FieldLog  ObjectLog  CardTable", "", "none");
-    let mut products = [1.0; 3];
-    for &workload in Workload::ALL {
+    let (workloads, mut products) = (chosen(), [1.0; 3]);
+    for &workload in &workloads {
         let runs = [(); RUNS].map(|()| variants.map(|variant| variant(workload)));
         let [none, others @ ..] =
             [0, 1, 2, 3].map(|it| runs.iter().map(|run| run[it]).min().unwrap());
@@ -121,6 +127,6 @@ pub fn cost() {
         products.iter_mut().zip(ratios).for_each(|(product, ratio)| *product *= ratio);
         println!("  {workload:<16}{none:>10.0?}{}", percentages(ratios).concat());
     }
-    let means = products.map(|product| product.powf(1.0 / Workload::ALL.len() as f64));
+    let means = products.map(|product| product.powf(1.0 / workloads.len() as f64));
     println!("  {:<26}{}", "geometric mean", percentages(means).concat());
 }

@@ -1,6 +1,8 @@
 //! Figures that no workload shows, each from a heap that is set up to show it.
 //!
 //! `cargo bench -p gleaner-benches --bench scenarios [-- NAME...]`
+//!
+//! Names of workloads restrict `barrier-cost` to those.
 
 mod barriers;
 #[path = "../graphs.rs"]
@@ -8,6 +10,7 @@ mod graphs;
 mod pauses;
 mod whole_heap;
 
+use gleaner_testkit::workloads::Workload;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -29,7 +32,8 @@ fn median(runs: usize, measure: impl FnMut() -> Duration) -> Duration {
 fn main() -> ExitCode {
     let names = SCENARIOS.map(|(name, _)| name);
     // Cargo adds `--bench`.
-    let chosen: Vec<String> = std::env::args().skip(1).filter(|it| it != "--bench").collect();
+    let is_scenario = |argument: &String| argument != "--bench" && Workload::named(argument).is_none();
+    let chosen: Vec<String> = std::env::args().skip(1).filter(is_scenario).collect();
     if let Some(unknown) = chosen.iter().find(|name| !names.contains(&name.as_str())) {
         eprintln!("error: no scenario `{unknown}`; the scenarios are {}", names.join(", "));
         return ExitCode::from(2);
