@@ -32,7 +32,8 @@ fn median(runs: usize, measure: impl FnMut() -> Duration) -> Duration {
 fn main() -> ExitCode {
     let names = SCENARIOS.map(|(name, _)| name);
     // Cargo adds `--bench`.
-    let is_scenario = |argument: &String| argument != "--bench" && Workload::named(argument).is_none();
+    let is_scenario =
+        |argument: &String| argument != "--bench" && Workload::named(argument).is_none();
     let chosen: Vec<String> = std::env::args().skip(1).filter(is_scenario).collect();
     if let Some(unknown) = chosen.iter().find(|name| !names.contains(&name.as_str())) {
         eprintln!("error: no scenario `{unknown}`; the scenarios are {}", names.join(", "));

@@ -206,6 +206,17 @@ impl<V: VmBinding> Context<V> {
         self.has_remains.store(true, Relaxed);
     }
 
+    /// Says whether objects may be young. While none may, new handles, tasks and weak entries are
+    /// not kept for a minor collection to visit, so they cannot pile up for the next one.
+    ///
+    /// # Safety
+    /// The world is stopped. If `expected` is false, every object is old and is born old until the
+    /// next call.
+    pub unsafe fn expect_young(&self, expected: bool) {
+        self.tables.lock().expect_young(expected);
+        self.tasks.lock().expect_young(expected);
+    }
+
     /// Runs the drop functions of dead objects on this thread, and returns how many.
     pub(crate) fn run_drops(&self) -> usize {
         if !self.has_remains.load(Relaxed) {

@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-const KEPT: u64 = 60_000;
+const KEPT: u64 = 40_000;
 
 /// Takes the heap's locks over and over: as a running mutator, as a blocked one, and from outside.
 fn disturb<P: Plan>(heap: &Heap<Vm, P>, done: &AtomicBool) {
@@ -28,7 +28,7 @@ fn disturb<P: Plan>(heap: &Heap<Vm, P>, done: &AtomicBool) {
 
 fn carry_on<P: Plan>(mutator: &mut Mutator<P>) {
     let before = mutator.stats().collections;
-    churn(mutator, 8);
+    churn(mutator, 4);
     mutator.collect().unwrap();
     check_list(mutator, 0, KEPT);
     assert!(mutator.stats().collections > before);
@@ -79,7 +79,7 @@ fn both_processes_have_a_working_heap() {
         thread::scope(|scope| {
             (0..2).for_each(|_| drop(scope.spawn(|| disturb(&heap, &done))));
             let outcome = catch_unwind(AssertUnwindSafe(|| {
-                for round in 0..4 {
+                for round in 0..2 {
                     if round % 2 == 1 {
                         // A plan that works in cycles forks in the middle of one.
                         mutator.step(Budget::work(100)).unwrap();

@@ -8,5 +8,7 @@ mod descriptors;
 mod errors;
 mod fork;
 mod memory;
+#[cfg(feature = "generational")]
+mod nursery;
 mod runtime;
 mod weak_tables;

@@ -341,6 +341,8 @@ impl<M: Space, R: RememberedSet> Generational<M, R> {
     fn size_eden<V: VmBinding>(&self, context: &Context<V>) {
         let size = self.next_eden(context).unwrap_or(0);
         self.eden_size.store(size, Relaxed);
+        // SAFETY: eden is sized only in pauses, and a size of zero has objects born marked.
+        unsafe { context.expect_young(size > 0) };
         let free = self.free(context.memory(), Quota::Threshold);
         let (wanted, pays) = {
             let sizer = self.state.lock().sizer;

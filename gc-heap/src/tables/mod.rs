@@ -82,6 +82,15 @@ impl Entries {
         self.hash_of.extend(self.hashes.iter_mut().map(|(_, note)| (note.object, note.data)));
     }
 
+    /// See [`Registry::expect_young`].
+    pub fn expect_young(&mut self, expected: bool) {
+        self.handles.expect_young(expected);
+        self.links.expect_young(expected);
+        self.finalizers.expect_young(expected);
+        self.drops.expect_young(expected);
+        self.hashes.expect_young(expected);
+    }
+
     /// After a minor collection, spares the next one the entries that refer to nothing young.
     pub fn age(&mut self, is_young: impl Fn(ObjectRef) -> bool) {
         self.handles.age(|object| is_young(*object));

@@ -16,11 +16,14 @@ pub(crate) struct Registry<T> {
     young: Vec<usize>,
     /// Whether each index is in `young`.
     listed: BitVec,
+    /// Whether any object may be young. If not, nothing is listed.
+    is_listing: bool,
 }
 
 impl<T> Default for Registry<T> {
     fn default() -> Self {
-        Self { entries: Vec::new(), free: Vec::new(), young: Vec::new(), listed: BitVec::new() }
+        let (entries, free, young, listed) = Default::default();
+        Self { entries, free, young, listed, is_listing: true }
     }
 }
 
@@ -52,7 +55,7 @@ impl<T> Registry<T> {
     }
 
     fn list(&mut self, index: usize) {
-        if !self.listed.replace(index, true) {
+        if self.is_listing && !self.listed.replace(index, true) {
             self.young.push(index);
         }
     }
@@ -84,6 +87,14 @@ impl<T> Registry<T> {
         budget.spend(end - *cursor);
         *cursor = if end == len { 0 } else { end };
         Progress::done_if(end == len)
+    }
+
+    /// Says whether any object is young now, or may be before the next call.
+    pub fn expect_young(&mut self, expected: bool) {
+        self.is_listing = expected;
+        if !expected {
+            self.young.drain(..).for_each(|index| self.listed.set(index, false));
+        }
     }
 
     /// After a minor collection, unlists the entries that no longer refer to anything young.
