@@ -105,7 +105,7 @@ unsafe impl<R: RememberedSet> Plan for Sticky<R> {
         Ok(Self {
             space: RegionSpace::new(memory, "lines"),
             forwarding: Claims::new(memory.tables())?,
-            remembered: Remembering::new(memory)?,
+            remembered: Remembering::new(memory, None)?,
             state: Mutex::new((Accounts::default(), schedule)),
         })
     }

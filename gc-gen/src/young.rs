@@ -1,6 +1,6 @@
 //! What every generational plan needs for a minor collection: its extra roots, and its accounts.
 
-use crate::barrier::{OldToYoung, Remembered, RememberedSet, Shared};
+use crate::barrier::{BlockAges, OldToYoung, Remembered, RememberedSet, Shared};
 use gleaner_api::sync::{Arc, Mutex};
 use gleaner_api::{Address, AddressRange, Barrier, Error, Generations, ObjectRef, Slot, VmBinding};
 use gleaner_heap::{Audit, Bitmap, Census, Context, Memory, Policy, Rule, SerialTracer};
@@ -13,9 +13,9 @@ const PREFETCH: usize = 16;
 pub(crate) struct Remembering<R>(Arc<Shared<R>>);
 
 impl<R: RememberedSet> Remembering<R> {
-    pub fn new(memory: &Memory) -> Result<Self, Error> {
+    pub fn new(memory: &Memory, ages: Option<BlockAges>) -> Result<Self, Error> {
         let (set, old) = (R::new(memory.tables())?, Mutex::new(memory.live_marks().clone()));
-        Ok(Self(Arc::new(Shared { set, old })))
+        Ok(Self(Arc::new(Shared { set, old, ages })))
     }
 
     pub fn barrier(&self) -> OldToYoung<R> {

@@ -22,7 +22,7 @@ use gleaner_api::sync::Mutex;
 use gleaner_api::{
     Address, AddressRange, Barrier, Error, Invariant, ObjectRef, Slot, SlotRun, VmBinding,
 };
-use gleaner_heap::{Bitmap, SideTables};
+use gleaner_heap::{Bitmap, Block, BlockInfo, Owner, SideTables, Table};
 
 /// The bytes of an object that one entry stands for at most.
 const CARD: usize = 512;
@@ -99,12 +99,49 @@ pub(crate) struct Shared<R> {
     pub set: R,
     /// The bitmap that says what is old. It changes in full collections.
     pub old: Mutex<Bitmap>,
+    pub ages: Option<BlockAges>,
+}
+
+/// In a plan with a nursery, an object's block usually tells its age. The table of blocks stays in
+/// the cache, which the bitmap does not.
+#[derive(Clone)]
+pub(crate) struct BlockAges {
+    pub blocks: Table<BlockInfo, { Block::SHIFT }>,
+    /// Every object of this space is young.
+    pub eden: Owner,
+    /// Every object of this space is old.
+    pub mature: Owner,
+}
+
+impl BlockAges {
+    /// Whether the store may make an old object refer to a young one.
+    ///
+    /// # Safety
+    /// `holder` is in the heap.
+    #[inline(always)]
+    unsafe fn may_matter(
+        &self,
+        holder: ObjectRef,
+        target: impl FnOnce() -> Option<ObjectRef>,
+    ) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { self.blocks.get_unchecked(holder.address()) }.owner() != self.eden
+            && target()
+                .and_then(|it| self.blocks.get(it.address()))
+                .is_some_and(|it| it.owner() != self.mature)
+    }
+
+    #[inline(always)]
+    fn is_mature(&self, object: ObjectRef) -> bool {
+        self.blocks.get(object.address()).is_some_and(|info| info.owner() == self.mature)
+    }
 }
 
 /// The barrier of a generational plan: it tells `R` of each store of a young object into an old one.
 #[repr(C)]
 pub struct OldToYoung<R: RememberedSet> {
     old: Bitmap,
+    ages: Option<BlockAges>,
     /// Holders and slots that `R` has yet to hear of. Telling it takes a cache miss and an atomic
     /// operation, which waits for the program's own stores; in a batch, those costs overlap.
     recent: Vec<(ObjectRef, Address)>,
@@ -115,13 +152,14 @@ pub struct OldToYoung<R: RememberedSet> {
 impl<R: RememberedSet> OldToYoung<R> {
     /// A barrier with a set of its own, to which the objects marked in `old` are old.
     pub fn new(set: R, old: &Bitmap) -> Self {
-        Self::sharing(&Arc::new(Shared { set, old: Mutex::new(old.clone()) }))
+        Self::sharing(&Arc::new(Shared { set, old: Mutex::new(old.clone()), ages: None }))
     }
 
     pub(crate) fn sharing(shared: &Arc<Shared<R>>) -> Self {
         let old = shared.old.lock().clone();
         Self {
             old,
+            ages: shared.ages.clone(),
             recent: Vec::with_capacity(BATCH),
             buffer: R::Buffer::default(),
             shared: Arc::clone(shared),
@@ -166,7 +204,7 @@ impl<R: RememberedSet> OldToYoung<R> {
 
     #[inline(never)]
     fn remember_recent(&mut self) {
-        let Self { old, recent, buffer, shared } = self;
+        let Self { old, recent, buffer, shared, .. } = self;
         recent.iter().for_each(|&(holder, slot)| shared.set.prefetch(holder, slot));
         for (holder, slot) in recent.drain(..) {
             if old.range().contains(slot) {
@@ -178,7 +216,11 @@ impl<R: RememberedSet> OldToYoung<R> {
     }
 
     #[inline(never)]
-    fn remember<S: Slot>(&mut self, holder: ObjectRef, slot: S) {
+    fn remember<S: Slot>(&mut self, holder: ObjectRef, slot: S, value: S::Value) {
+        let is_mature = self.ages.as_ref().is_some_and(|ages| ages.is_mature(holder));
+        if !((is_mature || self.is_old(holder)) && self.is_young::<S>(value)) {
+            return;
+        }
         if SlotRun::<S>::STRIDE == gleaner_api::WORD {
             self.remember_slot(holder, slot.address());
         } else {
@@ -195,9 +237,15 @@ unsafe impl<R: RememberedSet> Barrier for OldToYoung<R> {
     #[inline(always)]
     unsafe fn after_store<S: Slot>(&mut self, holder: ObjectRef, slot: S, value: S::Value) {
         // SAFETY: the caller promised that the holder is in the heap.
-        if unsafe { self.old.is_set_unchecked(holder.address()) } && self.is_young::<S>(value) {
+        let may_matter = unsafe {
+            match &self.ages {
+                Some(ages) => ages.may_matter(holder, || S::decode(value, self.old.range().start)),
+                None => self.old.is_set_unchecked(holder.address()) && self.is_young::<S>(value),
+            }
+        };
+        if may_matter {
             std::hint::cold_path();
-            self.remember(holder, slot);
+            self.remember(holder, slot, value);
         }
     }
 

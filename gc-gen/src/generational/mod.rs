@@ -6,7 +6,7 @@
 mod promote;
 mod tuning;
 
-use crate::barrier::{FieldLog, OldToYoung, RememberedSet};
+use crate::barrier::{BlockAges, FieldLog, OldToYoung, RememberedSet};
 use crate::sticky::STRESS_FULL_EVERY;
 use crate::young::{Accounts, Remembering};
 use gleaner_api::jit::AllocationPath;
@@ -146,13 +146,20 @@ impl<M: Space, R: RememberedSet> Generational<M, R> {
             options.plan_value("bypass")?.unwrap_or(true),
         );
         let (accounts, tenuring) = (Accounts::default(), Tenuring::new(tenure));
+        let (eden, mature) = (BumpSpace::new(memory, "eden"), M::new(memory, "mature"));
+        let owners = memory.owner_named("eden").zip(memory.owner_named("mature"));
+        let ages = owners.map(|(eden, mature)| BlockAges {
+            blocks: memory.block_table().clone(),
+            eden,
+            mature,
+        });
         Ok(Self {
-            eden: BumpSpace::new(memory, "eden"),
+            eden,
             survivors: std::array::from_fn(|_| BumpSpace::new(memory, "survivor")),
             stranded: BumpSpace::new(memory, "stranded"),
-            mature: M::new(memory, "mature"),
+            mature,
             forwarding: Claims::new(memory.tables())?,
-            remembered: Remembering::new(memory)?,
+            remembered: Remembering::new(memory, ages)?,
             eden_size: AtomicUsize::new(sizer.wanted()),
             bypass_until: AtomicUsize::new(0),
             survivor_size: size("survivor")?,
@@ -237,13 +244,15 @@ impl<M: Space, R: RememberedSet> Generational<M, R> {
             to_spaces: &self.survivors,
             capacity: self.survivor_size.unwrap_or(self.eden_size.load(Relaxed) / 4),
             threshold: if tenure == Tenure::All { 0 } else { self.state.lock().tenuring.threshold },
+            forwarding: &self.forwarding,
+            ageing: AtomicUsize::new(0),
             total: Mutex::default(),
         };
         // SAFETY: the world is stopped. Old objects are marked, so the policy wants the young ones,
         // and by the invariant `remembered` the old roots are all other references to them.
         let (tally, remembered) = unsafe {
             let roots = self.remembered.take(context);
-            let promote = Promote::new(&minor, self.remembered.barrier());
+            let promote = Promote::new(&minor, minor.threshold, self.remembered.barrier());
             let policy = Evacuate::new(memory, memory.live_marks(), &self.forwarding, promote);
             let tally = pause.trace(Scope::Young, policy, |tracer| {
                 tracer.policy().destination().scans_logged_slots = true;
@@ -354,10 +363,9 @@ impl<M: Space, R: RememberedSet> Generational<M, R> {
         let state = &mut *self.state.lock();
         state.free_after_full = state.free_after_full.max(free);
         state.wants_full = size < state.sizer.wanted() && free < state.free_after_full / 3;
-        if size == 0 {
-            // If it is for lack of free blocks, look again after a while.
-            self.bypass_until
-                .fetch_max(context.allocated().bytes + 4 * state.sizer.wanted(), Relaxed);
+        if size == 0 && context.allocated().bytes >= self.bypass_until.load(Relaxed) {
+            // It is for lack of free blocks, so look again after a while.
+            self.bypass_until.store(context.allocated().bytes + 4 * state.sizer.wanted(), Relaxed);
         }
     }
 

@@ -3,10 +3,12 @@
 use super::tuning::MAX_AGE;
 use crate::barrier::{OldToYoung, RememberedSet};
 use gleaner_api::sync::Mutex;
+use gleaner_api::sync::atomic::AtomicUsize;
+use gleaner_api::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use gleaner_api::{Address, AddressRange, Barrier, ObjectRef};
 use gleaner_heap::{
-    Allocator, Birth, BlockInfo, BumpAllocator, BumpSpace, Census, Destination, Fate, Grant,
-    IntoSpace, Memory, Quota, Space, marked_len,
+    Allocator, Birth, BlockInfo, BumpAllocator, BumpSpace, Census, Claims, Destination, Fate,
+    Grant, IntoSpace, Memory, Quota, Space, marked_len,
 };
 
 /// Where the workers of one minor collection put the survivors.
@@ -36,6 +38,10 @@ pub(super) struct Minor<'a, M> {
     /// The most that the survivor space may hold.
     pub capacity: usize,
     pub threshold: usize,
+    pub forwarding: &'a Claims,
+    /// Workers that may still leave objects young. Each leaves with a release, so whoever acquires
+    /// zero sees the claims of all young copies.
+    pub ageing: AtomicUsize,
     pub total: Mutex<Survivors>,
 }
 
@@ -53,9 +59,10 @@ pub(super) struct Promote<'a, M: Space, R: RememberedSet> {
 }
 
 impl<'a, M: Space, R: RememberedSet> Promote<'a, M, R> {
-    pub fn new(minor: &'a Minor<'a, M>, barrier: OldToYoung<R>) -> Self {
+    pub fn new(minor: &'a Minor<'a, M>, threshold: usize, barrier: OldToYoung<R>) -> Self {
         let (young, survivors, scans_logged_slots) = Default::default();
-        let (threshold, mature) = (minor.threshold, IntoSpace::new(minor.mature));
+        let mature = IntoSpace::new(minor.mature);
+        minor.ageing.fetch_add(usize::from(threshold > 0), Relaxed);
         Self { minor, threshold, mature, young, barrier, survivors, scans_logged_slots }
     }
 
@@ -70,7 +77,10 @@ impl<'a, M: Space, R: RememberedSet> Promote<'a, M, R> {
             .flatten();
         match address {
             Some(address) => memory.info(address).set_fate(Fate::Arrived, age + 1),
-            None => self.threshold = 0,
+            None => {
+                self.threshold = 0;
+                self.minor.ageing.fetch_sub(1, Release);
+            }
         }
         address
     }
@@ -99,14 +109,17 @@ unsafe impl<M: Space, R: RememberedSet> Destination for Promote<'_, M, R> {
 
     /// Keeps the invariant `remembered` for targets that may stay young.
     #[inline(always)]
-    fn note(&mut self, holder: ObjectRef, slot: Address, target: &BlockInfo) {
+    fn note(&mut self, holder: ObjectRef, slot: Address, target: ObjectRef, block: &BlockInfo) {
         let threshold = self.minor.threshold;
         if threshold == 0 || !(self.scans_logged_slots || self.barrier.is_old(holder)) {
             return;
         }
-        match target.fate() {
+        match block.fate() {
             Fate::Stay => {}
-            Fate::Leave if target.age() >= threshold => {}
+            Fate::Leave if block.age() >= threshold => {}
+            Fate::Leave
+                if self.minor.ageing.load(Acquire) == 0
+                    && !self.minor.forwarding.is_done(target) => {}
             _ if self.scans_logged_slots => self.barrier.remember_slot(holder, slot),
             _ => self.barrier.remember_part(holder, slot),
         }
@@ -123,13 +136,14 @@ unsafe impl<M: Space, R: RememberedSet> Destination for Promote<'_, M, R> {
     }
 
     fn fork(&self) -> Self {
-        Self::new(self.minor, self.barrier.fork())
+        Self::new(self.minor, self.threshold, self.barrier.fork())
     }
 }
 
 impl<M: Space, R: RememberedSet> Drop for Promote<'_, M, R> {
     fn drop(&mut self) {
         self.barrier.flush();
+        self.minor.ageing.fetch_sub(usize::from(self.threshold > 0), Release);
         let total = &mut *self.minor.total.lock();
         for age in 0..=MAX_AGE {
             total.by_age[age] += self.survivors.by_age[age];

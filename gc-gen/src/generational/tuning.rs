@@ -7,13 +7,13 @@ use std::time::Duration;
 pub(super) const MAX_AGE: usize = 7;
 
 /// The nursery never shrinks below this by choice. It fits the second-level cache.
-const SMALLEST: usize = Bytes::kib(512).0;
+const SMALLEST: usize = Bytes::mib(1).0;
 
 /// A smaller nursery than this is not worth its pauses.
 const USELESS: usize = Bytes::kib(64).0;
 
 /// Above this survival the nursery grows, to give objects time to die.
-const GROW_ABOVE: f64 = 0.02;
+const GROW_ABOVE: f64 = 0.01;
 
 /// Below this it shrinks toward the cache.
 const SHRINK_BELOW: f64 = 0.002;
@@ -56,7 +56,7 @@ pub(super) struct Sizer {
 impl Sizer {
     pub fn new(fixed: Option<usize>, largest: usize, goal: Duration, may_bypass: bool) -> Self {
         let (smallest, largest) =
-            fixed.map_or((SMALLEST.min(largest), largest), |size| (size, size));
+            fixed.map_or((SMALLEST.min(largest / 2), largest), |size| (size, size));
         let wanted = (4 * SMALLEST).clamp(smallest, largest);
         Self { wanted, smallest, largest, goal, survival: 0.5, may_bypass, futile: 0, bypasses: 0 }
     }
@@ -69,7 +69,7 @@ impl Sizer {
         let factor = match survival {
             _ if sample.remembered > REMEMBERED_IN_CACHE => 0.75,
             _ if sample.remembered > REMEMBERED_IN_CACHE / 2 => 1.0,
-            ..SHRINK_BELOW => 0.9,
+            ..SHRINK_BELOW => 0.97,
             ..GROW_ABOVE => 1.0,
             _ => 2.0,
         };
@@ -87,11 +87,11 @@ impl Sizer {
         }
         self.futile += sample.allocated;
         // A growing nursery gets the chance to outlast a structure that is being built.
-        let has_had_its_chance = self.wanted <= before && self.futile >= 8 * SMALLEST;
+        let has_had_its_chance = self.wanted <= before && self.futile >= 4 * SMALLEST;
         (self.may_bypass && (self.bypasses > 0 || has_had_its_chance)).then(|| {
             self.wanted = self.smallest;
             self.bypasses = (self.bypasses + 1).min(4);
-            (16 * self.wanted) << self.bypasses
+            (8 * self.wanted.max(SMALLEST)) << self.bypasses
         })
     }
 

@@ -111,6 +111,10 @@ impl BlockInfo {
         Owner(self.owner.load(Relaxed))
     }
 
+    pub(crate) fn set_owner(&self, owner: Owner) {
+        self.owner.store(owner.0, Relaxed);
+    }
+
     /// What the present collection does with the block's objects.
     #[inline(always)]
     pub fn fate(&self) -> Fate {

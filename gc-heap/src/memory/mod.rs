@@ -115,6 +115,11 @@ impl Memory {
         self.owners.lock().get(usize::from(owner.0)).copied().unwrap_or("unknown")
     }
 
+    /// The first owner that was registered with `name`.
+    pub fn owner_named(&self, name: &str) -> Option<Owner> {
+        self.owners.lock().iter().position(|&known| known == name).map(|index| Owner(index as u8))
+    }
+
     /// The blocks that `owner` has, in address order.
     pub fn blocks_of(&self, owner: Owner) -> impl Iterator<Item = Block> {
         Block::covering(self.extent())

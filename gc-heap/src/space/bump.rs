@@ -71,7 +71,8 @@ impl BumpSpace {
     /// # Safety
     /// They are blocks of this heap that no other space or allocator still uses.
     pub unsafe fn adopt(&self, blocks: impl IntoIterator<Item = Block>) {
-        self.lists.lock().blocks.extend(blocks);
+        let retag = |block: &Block| self.memory.info(block.start()).set_owner(self.owner);
+        self.lists.lock().blocks.extend(blocks.into_iter().inspect(retag));
     }
 
     fn unpinned_blocks(&self) -> Vec<Block> {

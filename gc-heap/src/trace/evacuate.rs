@@ -21,8 +21,8 @@ pub unsafe trait Destination: Send {
 
     /// Told of each reference to an unmarked object, with the record of that object's block.
     #[inline(always)]
-    fn note(&mut self, holder: ObjectRef, slot: Address, target: &BlockInfo) {
-        let _ = (holder, slot, target);
+    fn note(&mut self, holder: ObjectRef, slot: Address, target: ObjectRef, block: &BlockInfo) {
+        let _ = (holder, slot, target, block);
     }
 
     /// Told of each object that is marked where it is, with its footprint.
@@ -170,7 +170,7 @@ unsafe impl<D: Destination> Policy<'_> for Evacuate<'_, D> {
     #[inline(always)]
     fn note(&mut self, holder: ObjectRef, slot: Address, target: ObjectRef) {
         if let Some(info) = self.blocks.get(target.address()) {
-            self.destination.note(holder, slot, info);
+            self.destination.note(holder, slot, target, info);
         }
     }
 
