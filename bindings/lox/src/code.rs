@@ -95,6 +95,8 @@ pub enum Op {
     InvokeSuper,
     /// Returns `a`
     Return,
+    /// Returns `x`, which is no reference
+    ReturnLiteral,
     /// `a =` a closure of the function that is constant number `b`
     Closure,
     /// Fails unless `a` is a class

@@ -93,6 +93,13 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                     done!(next = $function.code.as_ptr())
                 }};
             }
+            macro_rules! leave {
+                ($result:expr) => {{
+                    register!(0) = $result;
+                    frame = frame.sub(1);
+                    done!((base, next) = ((*frame).base, (*frame).next))
+                }};
+            }
             macro_rules! call {
                 ($closure:expr) => {{
                     let closure: Value = $closure;
@@ -237,11 +244,8 @@ pub unsafe fn run(gc: &mut impl Gc, vm: &Vm) -> Result<(), Fault> {
                         call!(class.get(cache.slot()))
                     }
                 }
-                Op::Return => {
-                    register!(0) = register!(it.a);
-                    frame = frame.sub(1);
-                    done!((base, next) = ((*frame).base, (*frame).next))
-                }
+                Op::Return => leave!(register!(it.a)),
+                Op::ReturnLiteral => leave!(it.value()),
                 Op::Halt => return Ok(()),
                 Op::GetSuper | Op::Closure | Op::CheckSuperclass | Op::Class | Op::Print => {}
             }

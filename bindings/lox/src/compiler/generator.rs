@@ -2,8 +2,8 @@
 //!
 //! To keep invariant `dense`, `free` passes a register only after an instruction has written it.
 
-use super::operands::Want;
-use super::syntax::{self, Class, Declared, Line, Loop, Role, Statement, Variable};
+use super::operands::{Want, literal};
+use super::syntax::{self, Class, Declared, Expression, Line, Loop, Role, Statement, Variable};
 use crate::code::{ClassTemplate, Constant, Function, Instruction, Op, Register, Site, Symbol};
 use crate::value::Value;
 use crate::vm::Vm;
@@ -32,7 +32,7 @@ pub fn generate(vm: &Vm, source: &syntax::Function<'_>) -> Function {
     generator.hold(source.arity.into());
     (0..=usize::from(source.arity)).for_each(|ordinal| generator.adopt(ordinal));
     source.body.iter().for_each(|statement| generator.statement(statement));
-    generator.statement(&Statement::Return(None));
+    generator.leave(None);
     generator.function
 }
 
@@ -184,21 +184,22 @@ impl Generator<'_> {
                 self.land(exits);
             }
             Statement::Loop(it) => self.repeat(it),
-            Statement::Return(value) => {
-                let value = match value {
-                    Some(value) => self.value(value, Want::Anywhere),
-                    None if self.source.role == Role::Initializer => {
-                        self.variable(Variable::Local(0), Want::Anywhere)
-                    }
-                    None => {
-                        self.push_nil();
-                        self.free - 1
-                    }
-                };
-                self.emit(Instruction::new(Op::Return, value, 0, 0));
-            }
+            Statement::Return(value) => self.leave(value.as_ref()),
         }
         self.free = self.in_cell.len() as Register;
+    }
+
+    fn leave(&mut self, value: Option<&Expression<'_>>) {
+        let from = |register: Register| Instruction::new(Op::Return, register, 0, 0);
+        let with = |value: Value| Instruction::new(Op::ReturnLiteral, 0, 0, 0).with_x(value.0);
+        let instruction = match value {
+            Some(it) => literal(it).map_or_else(|| from(self.value(it, Want::Anywhere)), with),
+            None if self.source.role == Role::Initializer => {
+                from(self.variable(Variable::Local(0), Want::Anywhere))
+            }
+            None => with(Value::NIL),
+        };
+        self.emit(instruction);
     }
 
     fn repeat(&mut self, Loop { condition, body, increment }: &Loop<'_>) {

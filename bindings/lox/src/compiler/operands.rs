@@ -25,7 +25,7 @@ impl Want {
 }
 
 /// The value of an expression that is only nil, a boolean or a number.
-fn literal(expression: &Expression<'_>) -> Option<Value> {
+pub fn literal(expression: &Expression<'_>) -> Option<Value> {
     match (&expression.head, &expression.links[..]) {
         (Head::Literal(value), []) => Some(*value),
         (Head::Negate(inner), []) => literal(inner)?.as_number().map(|it| Value::number(-it)),
