@@ -68,6 +68,11 @@ pub unsafe trait VmBinding: Sized + Send + Sync + 'static {
     /// falls due while half of the free room under `max_heap` is left, to last until a safepoint.
     const DEFERS_COLLECTION: bool = false;
 
+    /// Whether objects that move are laid out depth first, in the order of their slots, so that a
+    /// program that walks its trees reads memory in order. The collector then cannot prefetch them,
+    /// which slows the copying of a graph that is not in the cache.
+    const COPIES_DEPTH_FIRST: bool = false;
+
     /// The size of `object` in bytes.
     ///
     /// # Safety

@@ -31,6 +31,8 @@ unsafe impl VmBinding for Lox {
     type Slot = ValueSlot;
     type Roots = Stack;
 
+    const COPIES_DEPTH_FIRST: bool = true;
+
     #[inline(always)]
     unsafe fn size_of(&self, object: ObjectRef) -> usize {
         // SAFETY: the collector passes an initialised object.

@@ -273,6 +273,7 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
             let spent = followed + (self.tally.slots - slots_before) / 2;
             let popped = if spent < limit { self.work.edges.pop() } else { None };
             let edge = match popped {
+                Some(edge) if V::COPIES_DEPTH_FIRST && self.policy.may_move(edge.object()) => edge,
                 Some(edge) => {
                     fetch(edge.object());
                     let oldest =
