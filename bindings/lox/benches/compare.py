@@ -6,7 +6,6 @@ The runs alternate, and every run of a program must print the same as the others
 """
 
 import argparse
-import os
 import statistics
 import subprocess
 import sys
@@ -19,24 +18,18 @@ HERE = Path(__file__).resolve().parent
 
 class Run(NamedTuple):
     seconds: float
-    peak_mib: float
     output: bytes
 
 
 def run(command: list[str]) -> Run:
     start = time.perf_counter()
     try:
-        child = subprocess.Popen(command, stdout=subprocess.PIPE)
+        ended = subprocess.run(command, stdout=subprocess.PIPE)
     except OSError as error:
         sys.exit(f"cannot run {command[0]}: {error.strerror}; see --help")
-    assert child.stdout is not None
-    output = child.stdout.read()
-    _, status, usage = os.wait4(child.pid, 0)
-    seconds = time.perf_counter() - start
-    child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode != 0:
-        sys.exit(f"{' '.join(command)} ended with status {child.returncode}")
-    return Run(seconds, usage.ru_maxrss / 1024, output)
+    if ended.returncode != 0:
+        sys.exit(f"{' '.join(command)} ended with status {ended.returncode}")
+    return Run(time.perf_counter() - start, ended.stdout)
 
 
 def main() -> None:
@@ -55,8 +48,8 @@ def main() -> None:
     if options.runs < 1:
         parser.error("--runs must be at least 1")
 
-    print("| program | plan | Lox (s) | Lua (s) | Lox / Lua | Lox peak (MiB) | Lua peak (MiB) |")
-    print("|---|---|--:|--:|--:|--:|--:|")
+    print("| program | plan | Lox (s) | Lua (s) | Lox / Lua |")
+    print("|---|---|--:|--:|--:|")
     for name in options.programs or names:
         commands = {"lua": [options.lua, str(HERE / f"{name}.lua")]}
         for plan in options.plan or [None]:
@@ -70,11 +63,10 @@ def main() -> None:
             sys.exit(f"{name}: the runs printed different results")
 
         seconds = {key: statistics.median(one.seconds for one in runs[key]) for key in runs}
-        peak = {key: statistics.median(one.peak_mib for one in runs[key]) for key in runs}
         for plan in list(runs)[1:]:
             print(
                 f"| `{name}` | {plan} | {seconds[plan]:.3f} | {seconds['lua']:.3f} "
-                f"| {seconds[plan] / seconds['lua']:.2f} | {peak[plan]:.0f} | {peak['lua']:.0f} |",
+                f"| {seconds[plan] / seconds['lua']:.2f} |",
                 flush=True,
             )
 
