@@ -1,7 +1,6 @@
 //! A collector of one's own: a plan, a space and a barrier, written on the public traits.
 //!
-//! `docs/extending.md` is the guide. `cargo run --example own_plan` runs the oracle on it, and
-//! `cargo test --example own_plan` runs the conformance suite.
+//! `docs/extending.md` is the guide. `cargo run --example own_plan` runs the oracle on it.
 
 mod barrier;
 mod plan;
