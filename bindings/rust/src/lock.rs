@@ -4,7 +4,7 @@
 //! writer runs while it holds the lock, is what keeps a marker out.
 //!
 //! Ordering: each release pairs with the acquire that next takes the lock.
-//! Checked by: the loom models in `tests/loom.rs`.
+//! Checked by: the loom models in `tests/loom_cell.rs`.
 
 use gleaner::sync::atomic::AtomicU32;
 use gleaner::sync::atomic::Ordering::{Acquire, Relaxed, Release};

@@ -24,7 +24,29 @@ const FAR: usize = (1 << (64 - ADDRESS_BITS)) - 1;
 /// it to a [`GcCell`](crate::GcCell) for links, and a slice of slots to a large `Vec` in a cell.
 ///
 /// A slot lies directly in its object: in a struct, enum, tuple, array or slice. To keep one in a
-/// `GcCell`, a `Box` or a collection is an error when the program is built.
+/// `GcCell`, a `Box` or a collection is an error when the program is built:
+///
+/// ```compile_fail,E0080
+/// # use gleaner_rust::{GcContext, GcSlot};
+/// # GcContext::new().unwrap().scope(|gc| {
+/// gc.alloc(vec![GcSlot::new(gc.alloc(1))]);
+/// # });
+/// ```
+///
+/// ```compile_fail,E0080
+/// # use gleaner_rust::{GcCell, GcContext, GcSlot};
+/// # GcContext::new().unwrap().scope(|gc| {
+/// GcCell::new(gc, Some(GcSlot::new(gc.alloc(1))));
+/// # });
+/// ```
+///
+/// ```
+/// # use gleaner_rust::{GcCell, GcContext, GcSlot};
+/// # GcContext::new().unwrap().scope(|gc| {
+/// gc.alloc([GcSlot::new(gc.alloc(1))]);
+/// GcCell::new(gc, Some(gc.alloc(1)));
+/// # });
+/// ```
 #[repr(transparent)]
 pub struct GcSlot<'gc, T: ?Sized>(AtomicU64, PhantomData<GcPtr<'gc, T>>);
 

@@ -1,0 +1,109 @@
+//! The binding on the plan that the features choose. `tests/plans.sh` runs this on each plan.
+
+mod cells;
+mod collection;
+mod derive;
+mod drops;
+mod graph;
+mod handles;
+mod panics;
+mod threads;
+mod values;
+
+use gleaner_rust::{GcContext, GcPtr, GcSlot, Options, Shared, Trace};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Settings that each behaviour is tested under. `verify` also poisons freed memory.
+const SETTINGS: [&str; 3] = ["", "verify, stress=3", "verify, stress=random, seed=8"];
+
+fn options(text: &str) -> Options {
+    Options::new().parse("max_heap=256M").and_then(|it| it.parse(text)).unwrap()
+}
+
+fn local(text: &str) -> GcContext {
+    GcContext::local(options(text)).unwrap()
+}
+
+fn shared(text: &str) -> GcContext<Shared> {
+    GcContext::shared(options(text).with_workers(2)).unwrap()
+}
+
+fn under_each_setting(test: impl Fn(GcContext)) {
+    for text in SETTINGS {
+        println!("options: {text}");
+        test(local(text));
+    }
+}
+
+/// Collects in each way, with allocation between, so that a stale pointer would read garbage.
+fn churn(context: &mut GcContext) {
+    use gleaner_rust::Effort::{Exhaustive, Full, Quick};
+    for effort in [Quick, Quick, Full, Exhaustive] {
+        context.collect_with(effort);
+        context.scope(|gc| (0..2000).for_each(|_| _ = gc.alloc([u64::MAX; 3])));
+    }
+    let report = context.verify();
+    assert!(report.is_sound(), "{report}");
+}
+
+/// The message with which `body` panics.
+fn panic_of<R>(body: impl FnOnce() -> R) -> String {
+    let panic = catch_unwind(AssertUnwindSafe(body)).err().expect("a panic");
+    let literal = panic.downcast_ref::<&str>().map(|text| text.to_string());
+    literal.unwrap_or_else(|| *panic.downcast().unwrap())
+}
+
+/// Counts the drops of the tokens that it hands out.
+#[derive(Clone, Default)]
+struct Tally(Arc<AtomicUsize>);
+
+#[derive(Trace)]
+struct Token(Arc<AtomicUsize>);
+
+impl Tally {
+    fn token(&self) -> Token {
+        Token(Arc::clone(&self.0))
+    }
+
+    fn dropped(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Drop for Token {
+    fn drop(&mut self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+}
+
+/// Runs a closure when it is dropped.
+#[derive(Trace)]
+#[trace(skip)]
+struct OnDrop<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
+}
+
+#[derive(Trace)]
+struct Link<'gc, T> {
+    value: T,
+    next: GcSlot<'gc, Self>,
+}
+
+impl<'gc, T> Link<'gc, T> {
+    fn new(value: T, next: Option<GcPtr<'gc, Self>>) -> Self {
+        Self { value, next: GcSlot::new(next) }
+    }
+}
+
+#[test]
+#[cfg(not(thread_sanitizer))]
+fn misuse_does_not_compile() {
+    trybuild::TestCases::new().compile_fail("tests/ui/*.rs");
+}
