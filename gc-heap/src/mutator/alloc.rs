@@ -43,6 +43,8 @@ pub(super) enum Debt {
     Dues,
     /// A collection, too.
     Collection,
+    /// A full one, since the room that is kept for such allocation is running out.
+    FullCollection,
 }
 
 /// Counts down to the next collection that the `stress` option asks for.
@@ -279,7 +281,7 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         if self.regions == 0 {
             self.pay_dues();
         } else {
-            self.debt = self.debt.max(Debt::Dues);
+            self.owe(layout.size());
         }
         let attempt = |state: &mut ThreadState<V, P>, core: &Core<V, P>, quota: Quota| {
             state.place(core, layout, placement, quota)
@@ -341,12 +343,28 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
         self.debt != Debt::None || self.is_awaited()
     }
 
+    /// Leaves the work for `bytes` to the next safepoint. A plan that paces itself refuses nothing
+    /// below the limit, and by then it is too late to collect, so nearing the limit is noted here.
+    pub(super) fn owe(&mut self, bytes: usize) {
+        let memory = self.context().memory();
+        let kept =
+            memory.allowance(Quota::Limit).saturating_sub(memory.allowance(Quota::Threshold));
+        let is_short = V::DEFERS_COLLECTION
+            && memory.room(Quota::Limit).saturating_sub(bytes) < kept / 2
+            && !self.is_too_large(bytes);
+        self.debt = self.debt.max(if is_short { Debt::FullCollection } else { Debt::Dues });
+    }
+
     #[cold]
     fn repay(&mut self) {
         let debt = std::mem::replace(&mut self.debt, Debt::None);
+        if let bytes @ 1.. = std::mem::take(&mut self.unpaid_outside) {
+            self.pay_for(bytes);
+        }
         self.pay_dues();
-        if debt == Debt::Collection && self.context().collects_unasked {
-            self.agent().collect(Request::new(Cause::Allocation, Effort::Quick));
+        if debt >= Debt::Collection && self.context().collects_unasked {
+            let effort = if debt == Debt::Collection { Effort::Quick } else { Effort::Full };
+            self.agent().collect(Request::new(Cause::Allocation, effort));
             self.run_drops_if_automatic();
         }
     }

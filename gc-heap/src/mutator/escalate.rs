@@ -35,7 +35,7 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
             Err(reason) => reason,
         };
         if reason == OomReason::CannotCollect {
-            self.debt = Debt::Collection;
+            self.debt = self.debt.max(Debt::Collection);
             if let Some(result) = attempt(&mut self.state, self.heap.core(), Quota::Limit) {
                 return Ok(result);
             }

@@ -95,6 +95,9 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
             if !self.is_too_large(bytes) {
                 self.pay_for(bytes);
             }
+        } else if !self.is_too_large(bytes) {
+            self.unpaid_outside = self.unpaid_outside.saturating_add(bytes);
+            self.owe(bytes);
         }
         let attempt = |_: &mut ThreadState<V, P>, core: &Core<V, P>, quota: Quota| {
             core.context.memory().charge_outside(bytes, core.plan.grant(quota).quota)

@@ -58,6 +58,8 @@ pub struct Mutator<V: VmBinding, P: Plan> {
     starts: Option<Bitmap>,
     stressor: Stressor,
     debt: Debt,
+    /// Outside bytes that were reserved without a safepoint, and have earned no work yet.
+    unpaid_outside: usize,
     /// Numbers the scoped handles, differently in each mutator.
     serials: Random,
     /// How many regions without collection the thread is in.
@@ -84,6 +86,7 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
             starts: core.context.memory().starts().cloned(),
             stressor: Stressor::new(core.context.options()),
             debt: Debt::None,
+            unpaid_outside: 0,
             serials: Random::unpredictable(),
             regions: 0,
             is_blocked: false,
