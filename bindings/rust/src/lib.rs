@@ -90,3 +90,8 @@ pub type DefaultPlan = std::cfg_select! {
     feature = "generational" => { plans::Generational }
     _ => { compile_error!("gleaner-rust needs a plan: enable a feature such as `generational`") }
 };
+
+/// Compiles and runs the example in the guide.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/rust.md")]
+struct Guide;

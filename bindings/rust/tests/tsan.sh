@@ -6,7 +6,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../../.."
 
 export RUSTC_BOOTSTRAP=1
-export TSAN_OPTIONS="halt_on_error=1 suppressions='$PWD/scripts/sanitizers/thread.supp'"
+export TSAN_OPTIONS="halt_on_error=1 suppressions='$PWD/bindings/rust/tests/tsan.supp'"
 export RUSTFLAGS='-Zsanitizer=thread -Cforce-frame-pointers=yes -Cunsafe-allow-abi-mismatch=sanitizer --cfg=thread_sanitizer'
 target=$(rustc --print host-tuple)
 (($#)) || set -- concurrent gen-concurrent
