@@ -151,7 +151,7 @@ fn a_vector_grows_while_a_marker_scans_its_cell() {
 }
 
 #[test]
-fn the_hand_over_fails_without_the_lock_or_the_barrier() {
+fn a_cell_fails_without_the_lock_or_the_barrier() {
     for steps in [Steps::NoLock, Steps::NoBarrier] {
         let Failure { verdict, .. } = hand_over(steps).unwrap_err();
         assert!(verdict.contains("Causality violation") || verdict.contains("lost"), "{verdict}");
