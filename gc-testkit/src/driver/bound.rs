@@ -199,6 +199,14 @@ impl<V: Testable, P: Plan> RawThread for Bound<V, P> {
         unsafe { self.vm().inner.size_of(object) }
     }
 
+    unsafe fn reported_slots(&self, object: ObjectRef) -> Option<usize> {
+        let (vm, mut count) = (&self.vm().inner, 0);
+        // SAFETY: the caller's promise.
+        let scanned =
+            unsafe { (!vm.is_leaf(object)).then(|| vm.scan(object, &mut |_| count += 1)) };
+        scanned.map(|()| count)
+    }
+
     unsafe fn slot_count(&self, object: ObjectRef) -> usize {
         // SAFETY: the caller's promise.
         unsafe { V::slots(object) }.len

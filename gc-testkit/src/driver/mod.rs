@@ -31,12 +31,14 @@ pub use node::{Id, Node, Spec, Way, Witness};
 pub use probe::{Callback, Hooks, Lie};
 
 use crate::Testable;
+use gleaner_api::jit::AllocationKind;
 use gleaner_api::{
     Address, AddressRange, Barrier, Budget, Conservatism, Error, Invariant, ObjectRef, Options,
-    OutOfMemory, Phase, Stats,
+    OutOfMemory, Phase, Slot, Stats,
 };
 use gleaner_heap::{
-    Effort, Ephemeron, Heap, Local, OutsideBytes, Persistent, Pinned, Plan, PlanInfo, Report, Weak,
+    Effort, Ephemeron, Heap, Local, Mutator, OutsideBytes, Persistent, Pinned, Plan, PlanInfo,
+    Report, Weak,
 };
 use probe::Probe;
 use std::alloc::Layout;
@@ -97,13 +99,23 @@ pub struct Subject {
     pub changes_objects: bool,
     /// Whether its objects can have slots outside the heap.
     pub outside_slots: bool,
+    /// How far its slots can refer.
+    pub reach: usize,
+    /// Whether compiled code can allocate without a call.
+    pub inlines_allocation: bool,
+    /// Whether compiled code can store without a call.
+    pub inlines_stores: bool,
     create: fn(Options) -> Result<Box<dyn AnyHeap>, Error>,
 }
 
 impl Subject {
     /// The binding `V` on the plan `P`.
     pub fn of<V: Testable, P: Plan>() -> Self {
+        let paths = Mutator::<Probe<V>, P>::fast_paths();
         Self {
+            reach: V::Slot::REACH,
+            inlines_allocation: paths.allocation.kind != AllocationKind::Call,
+            inlines_stores: !paths.barrier.always,
             plan: P::INFO,
             invariant: P::Barrier::INVARIANT,
             conservatism: V::CONSERVATISM,
@@ -168,6 +180,9 @@ pub trait RawThread {
 
     /// The binding's size of the object.
     unsafe fn size(&self, object: ObjectRef) -> usize;
+
+    /// How many slots the binding reports for the object, or `None` if it is a leaf.
+    unsafe fn reported_slots(&self, object: ObjectRef) -> Option<usize>;
 
     /// How many slots the object has.
     unsafe fn slot_count(&self, object: ObjectRef) -> usize;

@@ -184,6 +184,18 @@ impl<'t> Node<'t> {
         unsafe { self.thread.slot_count(self.object) }
     }
 
+    /// Whether the binding declares it free of references.
+    pub fn is_leaf(self) -> bool {
+        // SAFETY: the node is live.
+        unsafe { self.thread.reported_slots(self.object) }.is_none()
+    }
+
+    /// Whether the binding reports its slots as such, and not as ambiguous words.
+    pub fn has_precise_slots(self) -> bool {
+        // SAFETY: the node is live.
+        unsafe { self.thread.reported_slots(self.object) }.unwrap_or(0) >= self.slots()
+    }
+
     /// What a slot refers to.
     pub fn child(self, index: usize) -> Option<Self> {
         // SAFETY: the node is live, and so is what it refers to.

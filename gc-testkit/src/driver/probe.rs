@@ -125,6 +125,8 @@ unsafe impl<V: Testable> VmBinding for Probe<V> {
     const ALIGN: usize = V::ALIGN;
     const CONSERVATISM: Conservatism = V::CONSERVATISM;
     const CHANGES_OBJECTS: bool = V::CHANGES_OBJECTS;
+    const DEFERS_COLLECTION: bool = V::DEFERS_COLLECTION;
+    const COPIES_DEPTH_FIRST: bool = V::COPIES_DEPTH_FIRST;
 
     unsafe fn size_of(&self, object: ObjectRef) -> usize {
         match self.hooks.lie.get() {

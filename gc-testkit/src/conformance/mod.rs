@@ -1,0 +1,297 @@
+//! One suite for every binding and plan. [`conformance!`](crate::conformance!) runs it.
+//!
+//! The cases are grouped in [`Area`]s. Each case states what it needs, such as a plan that moves
+//! objects, and is left out where that does not hold. Cases assert on counters and never on clocks.
+//!
+//! To run only the cases whose names contain a word, set `GLEANER_CASE` to it.
+
+/// Lists cases, each with what it needs.
+macro_rules! cases {
+    ($($case:ident $(if $($need:ident)+)?,)*) => {
+        pub(super) const CASES: &[super::Case] = &[$(super::Case {
+            name: stringify!($case),
+            needs: &[$($(super::Need::$need),+)?],
+            run: $case,
+        }),*];
+    };
+}
+
+mod allocation;
+mod cycles;
+mod diagnostics;
+mod generations;
+mod limits;
+mod programs;
+mod roots;
+mod threads;
+mod tracing;
+mod weak;
+
+use crate::Subject;
+use crate::driver::{AnyHeap, Reg, Spec, Thread, panic_message};
+use gleaner_api::{Budget, Kind, OutOfMemory, Phase, Stats};
+use gleaner_heap::Movement;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::Duration;
+
+/// Declares a module of tests that run the [conformance suite](mod@crate::conformance) on a
+/// [`Testable`](crate::Testable) binding and a plan, with one test for each area.
+///
+/// ```
+/// use gleaner_marksweep::{Immix, MarkSweep};
+/// use gleaner_testkit::{TestRuntime, conformance};
+///
+/// conformance! {
+///     immix: TestRuntime, Immix;
+///     marksweep: TestRuntime, MarkSweep;
+/// }
+/// # fn main() {}
+/// ```
+#[macro_export]
+macro_rules! conformance {
+    (@tests $($test:ident $area:ident)*) => {$(
+        #[test]
+        fn $test() {
+            $crate::conformance::Area::$area.check(subject());
+        }
+    )*};
+    ($($name:ident: $binding:ty, $plan:ty);+ $(;)?) => {$(
+        #[cfg(test)]
+        mod $name {
+            use super::*;
+
+            fn subject() -> $crate::Subject {
+                $crate::Subject::of::<$binding, $plan>()
+            }
+
+            $crate::conformance! { @tests
+                random_programs Programs allocation Allocation limits Limits tracing Tracing
+                roots Roots weakness Weakness threads Threads steps Steps diagnostics Diagnostics
+            }
+        }
+    )+};
+}
+
+/// A group of cases.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Area {
+    /// The oracle: under proptest, on threads, and through the fast paths as compiled code uses them.
+    Programs,
+    /// Sizes, alignments and placements, and the heap's size.
+    Allocation,
+    /// Running out of memory, and outside bytes.
+    Limits,
+    /// Deep lists, huge arrays, small mark stacks and workers.
+    Tracing,
+    /// Handles, tasks, pins and conservative roots.
+    Roots,
+    /// Weak references, ephemerons, finalizers, drop functions and identity hashes.
+    Weakness,
+    /// Safepoints, regions without collection, and panics.
+    Threads,
+    /// Work short of a full collection: minor collections, and cycles that mark in steps.
+    Steps,
+    /// Statistics, the log and the verifier.
+    Diagnostics,
+}
+
+/// What became of one case.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It passed.
+    Passed,
+    /// The binding or the plan lacks what it tests.
+    NotApplicable,
+    /// It failed, and this is why.
+    Failed(String),
+}
+
+impl Area {
+    fn cases(self) -> Vec<&'static Case> {
+        let lists: &[&[Case]] = match self {
+            Self::Programs => &[programs::CASES],
+            Self::Allocation => &[allocation::CASES],
+            Self::Limits => &[limits::CASES],
+            Self::Tracing => &[tracing::CASES],
+            Self::Roots => &[roots::CASES],
+            Self::Weakness => &[weak::CASES],
+            Self::Threads => &[threads::CASES],
+            Self::Steps => &[generations::CASES, cycles::CASES],
+            Self::Diagnostics => &[diagnostics::CASES],
+        };
+        lists.iter().copied().flatten().collect()
+    }
+
+    /// Runs the cases whose names contain `filter`, and returns each name with its verdict.
+    pub fn run(self, subject: Subject, filter: &str) -> Vec<(&'static str, Verdict)> {
+        let rig = Rig::new(subject);
+        let chosen = self.cases().into_iter().filter(|case| case.name.contains(filter));
+        chosen.map(|case| (case.name, case.judge(rig))).collect()
+    }
+
+    /// Runs the cases, and prints their verdicts.
+    ///
+    /// # Panics
+    /// If any fails.
+    pub fn check(self, subject: Subject) {
+        let filter = std::env::var("GLEANER_CASE").unwrap_or_default();
+        let mut failures = String::new();
+        for (name, verdict) in self.run(subject, &filter) {
+            match verdict {
+                Verdict::Passed => println!("{name}: passed"),
+                Verdict::NotApplicable => println!("{name}: does not apply"),
+                Verdict::Failed(why) => failures += &format!("\n{name}: FAILED: {why}"),
+            }
+        }
+        assert!(failures.is_empty(), "on the plan `{}`:{failures}", subject.plan.name);
+    }
+}
+
+/// What a case needs of the binding and the plan.
+#[derive(Clone, Copy, Debug)]
+enum Need {
+    /// The plan frees memory.
+    Reclaims,
+    /// `collect` frees all that is unreachable.
+    Exact,
+    /// The plan can move objects.
+    Moves,
+    Conservative,
+    /// The plan has minor collections.
+    Generations,
+    /// The plan marks in steps.
+    Cycles,
+}
+
+struct Case {
+    name: &'static str,
+    needs: &'static [Need],
+    run: fn(&Rig),
+}
+
+impl Case {
+    /// A case takes a second or so. After this long it is taken to hang, and its thread is left.
+    const PATIENCE: Duration = Duration::from_secs(300);
+
+    /// Too small for any recursion on the object graph.
+    const STACK: usize = 512 << 10;
+
+    fn judge(&self, rig: Rig) -> Verdict {
+        if !self.needs.iter().all(|&need| rig.has(need)) {
+            return Verdict::NotApplicable;
+        }
+        let (run, (running, ended)) = (self.run, channel::<()>());
+        let builder = std::thread::Builder::new().name(self.name.into()).stack_size(Self::STACK);
+        let thread = builder.spawn(move || {
+            let _running = running;
+            run(&rig);
+        });
+        if ended.recv_timeout(Self::PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            return Verdict::Failed(format!("it has not ended after {:?}", Self::PATIENCE));
+        }
+        match thread.expect("a thread can start").join() {
+            Ok(()) => Verdict::Passed,
+            Err(panic) => Verdict::Failed(panic_message(&*panic).into()),
+        }
+    }
+}
+
+/// The subject, and what a trial has shown of its plan.
+#[derive(Clone, Copy)]
+struct Rig {
+    subject: Subject,
+    generations: bool,
+    cycles: bool,
+}
+
+impl Rig {
+    fn new(subject: Subject) -> Self {
+        let (thread, [list]) = (&mut *subject.heap("workers=0,manual").attach(), Reg::several());
+        thread.list(list, 100);
+        let cycles = thread.step(Budget::work(1)).expect("a step is allowed") == Phase::Marking;
+        Self { subject, generations: thread.stats().generations.is_some(), cycles }
+    }
+
+    fn has(&self, need: Need) -> bool {
+        let Subject { plan, exact, conservatism, .. } = self.subject;
+        match need {
+            Need::Reclaims => plan.reclaims,
+            Need::Exact => exact,
+            Need::Moves => plan.movement != Movement::Never,
+            Need::Conservative => conservatism.is_conservative(),
+            Need::Generations => self.generations,
+            Need::Cycles => self.cycles,
+        }
+    }
+
+    /// A heap with the same defaults on every machine.
+    #[track_caller]
+    fn heap(&self, options: &str) -> Box<dyn AnyHeap> {
+        self.subject.heap(&format!("workers=1,max_heap=1G,{options}"))
+    }
+
+    /// The only thread of a new heap.
+    #[track_caller]
+    fn start(&self, options: &str) -> Box<dyn Thread> {
+        self.heap(options).attach()
+    }
+}
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// Collections of the whole heap in one pause.
+fn full_collections(stats: &Stats) -> u64 {
+    stats.count(Kind::Full) + stats.count(Kind::Compacting)
+}
+
+/// Adds nodes with `data` bytes to a list until the heap refuses, and returns how many fitted. Their
+/// ids count down, as those of `Thread::list` do.
+fn fill_heap(thread: &mut dyn Thread, list: Reg, data: usize) -> (usize, OutOfMemory) {
+    let most = thread.stats().limit.0 / data;
+    for count in 0..=most {
+        if let Err(error) =
+            thread.try_alloc(list, Spec::new(count as _, 1).with_data(data), &[list])
+        {
+            return (count, error);
+        }
+    }
+    panic!("the heap holds more than its limit");
+}
+
+/// Takes every node out of a list except the first of each `period`, and returns how many are left.
+fn thin_list(thread: &mut dyn Thread, list: Reg, period: usize) -> usize {
+    let [kept, next, _] = Reg::SCRATCH;
+    thread.assign(kept, list);
+    let mut count = 0;
+    while thread.get(kept).is_some() {
+        thread.assign(next, kept);
+        for _ in 0..period {
+            if thread.get(next).is_some() {
+                thread.load(next, next, 0);
+            }
+        }
+        thread.store(kept, 0, next);
+        thread.assign(kept, next);
+        count += 1;
+    }
+    count
+}
+
+/// Checks the data of each node in a list, and returns how many there are.
+fn list_len(thread: &dyn Thread, list: Reg) -> usize {
+    let nodes = std::iter::successors(thread.get(list), |node| node.child(0));
+    nodes.inspect(|node| node.check(node.id())).count()
+}
+
+/// Runs `work`, and returns how much it raised a counter.
+fn rise(
+    thread: &mut dyn Thread,
+    counter: fn(&Stats) -> u64,
+    work: impl FnOnce(&mut dyn Thread),
+) -> u64 {
+    let before = counter(&thread.stats());
+    work(thread);
+    counter(&thread.stats()) - before
+}

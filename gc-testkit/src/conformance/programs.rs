@@ -1,0 +1,86 @@
+//! The oracle.
+
+use super::Rig;
+use crate::Subject;
+use crate::oracle::{Action, Length, Op, Oracle, StressConfig};
+use gleaner_api::{Invariant, Options};
+use proptest::collection::vec;
+use proptest::prelude::{Strategy, any};
+use proptest::sample::select;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+use std::sync::atomic::Ordering::Relaxed;
+
+cases! {
+    short_programs_match_the_mirror,
+    long_programs_match_the_mirror,
+    threads_that_share_objects_match_the_mirror,
+    compiled_fast_paths_match_the_mirror,
+}
+
+fn any_op() -> impl Strategy<Value = Op> {
+    let weighted = |&(action, weight): &(Action, u32)| vec![action; weight.isqrt() as usize];
+    let mut actions: Vec<Action> = Action::ALL.iter().flat_map(weighted).collect();
+    actions.extend([Action::Alloc; 30]);
+    // With few registers, the operations of a short program meet one another's nodes.
+    (select(actions), [0..4_u8, 0..4, 0..4], any::<u32>()).prop_map(|(action, regs, choice)| Op {
+        action,
+        regs,
+        choice,
+    })
+}
+
+/// A failure is shrunk to a program of a few operations.
+fn short_programs_match_the_mirror(rig: &Rig) {
+    let config = Config {
+        cases: 32,
+        max_shrink_iters: 4096,
+        failure_persistence: None,
+        rng_seed: RngSeed::Fixed(1),
+        ..Config::default()
+    };
+    let options = select(&["verify", "verify,stress=1", "stress=5,drops=manual", "mark_stack=16"]);
+    let runs = (options, vec(vec(any_op(), 0..120), 1..4));
+    let outcome = TestRunner::new(config).run(&runs, |(options, rounds)| {
+        let heap = rig.heap(&format!("workers=0,{options}"));
+        let mut oracle = Oracle::new(rig.subject, heap, 1)?;
+        rounds.into_iter().for_each(|program| oracle.round(&[program]));
+        assert_eq!(oracle.finish().refusals, 0);
+        Ok(())
+    });
+    outcome.unwrap_or_else(|failure| panic!("{failure}"));
+}
+
+fn stress(rig: &Rig, threads: usize, workers: usize, operations: u64) {
+    for seed in 1..=3 {
+        let (length, options) =
+            (Length::Operations(operations), Options::new().with_workers(workers));
+        let config = StressConfig { threads, length, seed: seed + 10 * threads as u64, options };
+        let outcome = rig.subject.stress(&config, &mut |_| {});
+        let checked = outcome.unwrap_or_else(|fault| panic!("with seed {}: {fault}", config.seed));
+        assert_eq!((checked.operations, checked.refusals), (operations, 0));
+        assert_eq!(checked.collections > 0, rig.subject.plan.reclaims);
+    }
+}
+
+fn long_programs_match_the_mirror(rig: &Rig) {
+    stress(rig, 1, 0, 6000);
+}
+
+fn threads_that_share_objects_match_the_mirror(rig: &Rig) {
+    stress(rig, 4, 2, 6000);
+}
+
+fn compiled_fast_paths_match_the_mirror(rig: &Rig) {
+    let heap = rig.heap("verify,soft_limit=1M");
+    let hooks = heap.hooks().clone();
+    hooks.compiled.store(true, Relaxed);
+    let mut oracle = Oracle::new(rig.subject, heap, 3).expect("an empty heap has room");
+    (0..3).for_each(|seed| oracle.random_round(seed, u64::MAX));
+    assert_eq!(oracle.finish().refusals, 0);
+
+    let Subject { inlines_allocation, inlines_stores, invariant, .. } = rig.subject;
+    let inlined = (hooks.inlined_allocations.load(Relaxed), hooks.inlined_stores.load(Relaxed));
+    assert_eq!(inlined.0 > 0, inlines_allocation, "inline allocations");
+    assert_eq!(inlined.1 > 0, inlines_stores, "inline stores");
+    assert!(inlines_stores || invariant != Invariant::None, "no barrier, yet a call");
+}
