@@ -125,7 +125,7 @@ pub fn cost() {
             [0, 1, 2, 3].map(|it| runs.iter().map(|run| run[it]).min().unwrap());
         let ratios = others.map(|time| time.div_duration_f64(none));
         products.iter_mut().zip(ratios).for_each(|(product, ratio)| *product *= ratio);
-        println!("  {workload:<16}{none:>10.0?}{}", percentages(ratios).concat());
+        println!("  {workload:<16}{none:>10.2?}{}", percentages(ratios).concat());
     }
     let means = products.map(|product| product.powf(1.0 / workloads.len() as f64));
     println!("  {:<26}{}", "geometric mean", percentages(means).concat());

@@ -1,0 +1,159 @@
+//! The command, run as a user runs it.
+
+use gleaner::{PLANS, PlanInfo};
+use gleaner_testkit::workloads::{Scale, Workload};
+use serde_json::Value;
+use std::process::Command;
+
+struct Ran {
+    status: Option<i32>,
+    out: String,
+    err: String,
+}
+
+fn gleaner(arguments: &str, options: &str) -> Ran {
+    let output = Command::new(env!("CARGO_BIN_EXE_gleaner"))
+        .args(arguments.split_whitespace())
+        .env("GLEANER_OPTIONS", options)
+        .output()
+        .unwrap();
+    let [out, err] = [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    Ran { status: output.status.code(), out, err }
+}
+
+impl Ran {
+    #[track_caller]
+    fn succeeded(self) -> Self {
+        assert_eq!(self.status, Some(0), "{}", self.err);
+        self
+    }
+
+    #[track_caller]
+    fn json(self) -> Vec<Value> {
+        self.succeeded().out.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+}
+
+fn collectors() -> impl Iterator<Item = &'static PlanInfo> {
+    PLANS.iter().filter(|plan| plan.reclaims)
+}
+
+#[test]
+fn plans_lists_each_plan_and_marks_the_one_that_bench_uses() {
+    let listing = gleaner("plans", "").succeeded().out;
+    let line_of = |name: &str| listing.lines().find(|line| line.starts_with(&format!("{name} ")));
+    for plan in PLANS {
+        assert!(line_of(plan.name).unwrap().contains(plan.summary), "{listing}");
+    }
+    let figures = gleaner("bench splay --quick --json", "").json();
+    let used = figures[0]["plan"].as_str().unwrap();
+    assert!(line_of(used).unwrap().ends_with("(default)"), "{listing}");
+    assert_eq!(listing.matches("(default)").count(), 1);
+    assert!(used == "generational" || line_of("generational").is_none());
+}
+
+#[test]
+fn every_collector_finishes_every_workload_in_its_budget() {
+    for plan in collectors() {
+        let lines = gleaner(&format!("bench --quick --json --plan {}", plan.name), "").json();
+        assert_eq!(lines.len(), 6);
+        for (line, workload) in lines.iter().zip(Workload::ALL) {
+            let facts = workload.facts(Scale::Quick);
+            let budget = facts.peak_live.0 as u64 * 5 / 2;
+            assert_eq!([&line["workload"], &line["plan"]], [workload.name(), plan.name]);
+            assert_eq!(line["checksum"], facts.checksum.to_string());
+            assert_eq!(line["heap_bytes"], budget);
+            assert!(line["collections"].as_u64().unwrap() > 0, "{line}");
+            assert!(line["wall_ms"].is_f64() && line["cpu_ms"].is_f64(), "{line}");
+            assert!(line.get("step_max_us").is_none());
+            let rss = line["peak_rss_bytes"].as_u64().unwrap();
+            // A build without full optimisation has several more megabytes of code.
+            let allowed = budget + budget / 10 + (16 << 20);
+            assert!((facts.peak_live.0 as u64..allowed).contains(&rss), "{line}");
+        }
+    }
+}
+
+#[test]
+fn latency_times_the_workloads_that_have_steps() {
+    let lines = gleaner("bench --quick --latency --json --heap-factor 3.3", "").json();
+    let names: Vec<&Value> = lines.iter().map(|line| &line["workload"]).collect();
+    assert_eq!(names, ["splay", "message-window", "graph-rewire"]);
+    assert_eq!(lines[0]["heap_bytes"], 20_348_433);
+    for line in &lines {
+        let [p999, max] = ["step_p999_us", "step_max_us"].map(|key| line[key].as_f64().unwrap());
+        assert!(0.0 < p999 && p999 <= max, "{line}");
+    }
+}
+
+#[test]
+fn the_table_goes_to_standard_output_and_all_else_to_standard_error() {
+    let ran = gleaner("bench SPLAY --quick --latency --stats", "log=on").succeeded();
+    let [heading, row] = ran.out.lines().collect::<Vec<&str>>()[..] else { panic!("{}", ran.out) };
+    assert!(heading.starts_with("workload") && heading.ends_with("worst step µs"));
+    assert!(row.starts_with("splay") && row.contains(" ok ") && row.contains("14.7 MiB"), "{row}");
+    assert_eq!(heading.chars().count(), row.chars().count());
+    for part in ["[1/1] splay", "[gleaner ", "pause median"] {
+        assert!(ran.err.contains(part), "{}", ran.err);
+    }
+}
+
+#[test]
+fn the_options_can_override_the_budget() {
+    let lines = gleaner("bench splay --quick --json --heap-factor 0.5", "max_heap=32M").json();
+    assert_eq!(lines[0]["heap_bytes"], 32 << 20);
+}
+
+#[test]
+fn too_small_a_heap_is_status_3_and_the_other_workloads_still_run() {
+    let ran = gleaner("bench --quick --heap-factor 0.5", "");
+    assert_eq!(ran.status, Some(3));
+    assert_eq!(ran.out.matches("out of memory").count(), 6, "{}", ran.out);
+    assert!(ran.err.contains("--heap-factor") && !ran.err.contains("panicked"), "{}", ran.err);
+
+    let ran = gleaner("bench splay --quick --json --heap-factor 0.5", "");
+    assert_eq!((ran.status, ran.out.as_str()), (Some(3), ""));
+}
+
+#[test]
+fn bad_arguments_are_status_2_and_say_what_is_valid() {
+    for (arguments, options, hint) in [
+        ("", "", "bench"),
+        ("bench spaly", "", "splay"),
+        ("bench --plan fastest", "", PLANS[0].name),
+        ("bench --heap-factor big", "", "such as 2.5"),
+        ("bench --heap-factor -1", "", "such as 2.5"),
+        ("bench --heap-factor NaN", "", "such as 2.5"),
+        ("bench gcbench --latency", "", "graph-rewire"),
+        ("stress --threads 0", "", "1..=1024"),
+        ("stress --seconds -1", "", "such as 10"),
+        ("stress", "wrokers=2", "workers"),
+        ("bench --quick", "wrokers=2", "workers"),
+        ("bench splay --quick --json", "max_heap=lots", "512M"),
+    ] {
+        let ran = gleaner(arguments, options);
+        assert_eq!((ran.status, ran.out.as_str()), (Some(2), ""), "{arguments}");
+        assert!(ran.err.contains(hint), "{arguments}: {}", ran.err);
+        assert!(ran.err.matches("error:").count() <= 1, "{arguments}: {}", ran.err);
+    }
+}
+
+#[test]
+fn stress_says_how_much_it_checked() {
+    let ran = gleaner("stress --threads 3 --operations 3000 --seed 1", "").succeeded();
+    let counts: Vec<u64> = ran.out.split(' ').filter_map(|word| word.parse().ok()).collect();
+    assert!(counts[0] == 3000 && counts[1] > 0, "{}", ran.out);
+
+    let ran = gleaner("stress --seconds 0.01", "").succeeded();
+    assert!(ran.err.contains("--seconds 0.01 --seed "), "{}", ran.err);
+    assert!(ran.out.contains("no fault") && !ran.out.contains(" 0 operations"), "{}", ran.out);
+}
+
+#[test]
+fn stress_prints_a_command_that_repeats_the_run() {
+    let first = gleaner("stress --threads 1 --operations 500", "max_heap=8 M").succeeded();
+    let command = first.err.split_once("running: GLEANER_OPTIONS='").unwrap().1;
+    let (options, arguments) = command.split_once("' gleaner ").unwrap();
+    assert_eq!(options, "max_heap=8 M");
+    assert_eq!(gleaner(arguments, options).succeeded().err, first.err);
+}
