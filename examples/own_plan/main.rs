@@ -9,6 +9,9 @@ mod space;
 use gleaner_testkit::{Length, StressConfig, StressError, stress};
 use plan::FirstFit;
 
+#[cfg(test)]
+gleaner_testkit::conformance!(first_fit: gleaner_testkit::TestRuntime, FirstFit);
+
 fn main() -> Result<(), StressError> {
     let config =
         StressConfig { threads: 3, length: Length::Operations(100_000), ..Default::default() };

@@ -6,7 +6,7 @@
 
 #![forbid(unsafe_code)]
 
-use gleaner_rust::{GcContext, GcPtr, Scope, Trace};
+use gleaner_rust::{GcContext, GcPtr, Scope, State, Trace};
 use std::collections::HashMap;
 use std::fmt;
 use std::ops::ControlFlow;
@@ -280,8 +280,9 @@ fn apply<'gc>(gc: Scope<'gc>, callee: Value<'gc>, given: &[Value<'gc>]) -> Outco
 fn run(source: &str) -> Outcome<()> {
     let mut context = GcContext::new().map_err(|error| error.to_string())?;
     context.repeat::<Outcome<Machine>, _>(
-        |gc| Machine::load(gc, source),
-        |gc, loaded| match loaded.as_mut().map_err(std::mem::take).and_then(|it| it.step(gc)) {
+        |gc| State(Machine::load(gc, source)),
+        |gc, State(loaded)| match loaded.as_mut().map_err(std::mem::take).and_then(|it| it.step(gc))
+        {
             Ok(false) => ControlFlow::Continue(()),
             ended => ControlFlow::Break(ended),
         },

@@ -100,12 +100,12 @@ impl<M: Mode, P: Plan> GcContext<M, P> {
     /// Name its type as the first argument.
     ///
     /// ```
-    /// # use gleaner_rust::{GcContext, GcPtr};
+    /// # use gleaner_rust::{GcContext, GcPtr, State};
     /// # use std::ops::ControlFlow::{Break, Continue};
     /// # let mut context = GcContext::new().unwrap();
     /// let last = context.repeat::<GcPtr<u32>, _>(
-    ///     |gc| gc.alloc(0),
-    ///     |gc, number| {
+    ///     |gc| State(gc.alloc(0)),
+    ///     |gc, State(number)| {
     ///         *number = gc.alloc(**number + 1);
     ///         if **number < 1_000_000 { Continue(()) } else { Break(**number) }
     ///     },
@@ -118,8 +118,8 @@ impl<M: Mode, P: Plan> GcContext<M, P> {
     #[track_caller]
     pub fn repeat<S, R>(
         &mut self,
-        start: impl for<'gc> FnOnce(Scope<'gc, M, P>) -> Branded<'gc, S>,
-        mut turn: impl for<'gc> FnMut(Scope<'gc, M, P>, &mut Branded<'gc, S>) -> ControlFlow<R>,
+        start: impl for<'gc> FnOnce(Scope<'gc, M, P>) -> State<'gc, S>,
+        mut turn: impl for<'gc> FnMut(Scope<'gc, M, P>, &mut State<'gc, S>) -> ControlFlow<R>,
     ) -> R
     where
         S: for<'gc> Rebrand<'gc, Output: Trace<'gc> + Sized> + 'static,
@@ -127,17 +127,18 @@ impl<M: Mode, P: Plan> GcContext<M, P> {
     {
         let saved: GcRoot<GcCell<Option<S>>> = self.scope(|gc| {
             let cell = GcCell::new(gc, None);
-            cell.set(gc, Some(start(gc)));
+            cell.set(gc, Some(start(gc).0));
             GcRoot::new(gc, cell)
         });
         loop {
             let outcome = self.scope(|gc| {
                 let saved = saved.get(gc);
-                let mut state = saved.take(gc).expect("each scope leaves the state for the next");
+                let mut state =
+                    State(saved.take(gc).expect("each scope leaves the state for the next"));
                 loop {
                     turn(gc, &mut state)?;
                     if gc.should_yield() {
-                        saved.set(gc, Some(state));
+                        saved.set(gc, Some(state.0));
                         return ControlFlow::Continue(());
                     }
                 }
@@ -271,3 +272,9 @@ impl<P: Plan> fmt::Debug for GcHandle<P> {
         f.debug_struct("GcHandle").field("plan", &P::INFO.name).finish_non_exhaustive()
     }
 }
+
+/// What [`GcContext::repeat`] carries from one turn to the next.
+///
+/// A closure may assume that the types in its signature are well formed. With a bare
+/// [`Branded<'gc, S>`] there, a contrived `S` would let it assume `'gc: 'static`.
+pub struct State<'gc, S: Rebrand<'gc, Output: Sized>>(pub Branded<'gc, S>);

@@ -56,7 +56,7 @@ mod trace;
 mod weak;
 
 pub use cell::{BorrowError, GcCell, GcRef, GcRefMut};
-pub use context::{GcContext, GcHandle};
+pub use context::{GcContext, GcHandle, State};
 pub use gleaner::{
     Budget, Bytes, DropPolicy, Effort, Error, OomReason, Options, OutOfMemory, OutsideBytes, Phase,
     Plan, PlanInfo, Report, Stats, Stress, plans,

@@ -12,7 +12,7 @@ use gleaner_concurrent::{Concurrent, GenConcurrent};
 use gleaner_gen::{CardTable, FieldLog, Generational, ObjectLog, Semispace, Sticky};
 use gleaner_heap::{FreeListSpace, NoGc, RegionSpace};
 use gleaner_marksweep::{Immix, MarkCompact, MarkSweep};
-use gleaner_refcount::RefCount;
+use gleaner_refcount::{Eager, RefCount};
 use gleaner_testkit::{ConservativeRuntime, TestRuntime, conformance};
 use gleaner_tricolor::{Dijkstra, Incremental, Steele};
 
@@ -42,6 +42,7 @@ conformance! {
     free_lists_with_field_log: TestRuntime, Generational<FreeListSpace, FieldLog>;
     free_lists_with_object_log: TestRuntime, Generational<FreeListSpace, ObjectLog>;
     dijkstra: TestRuntime, Incremental<RegionSpace, Dijkstra>;
+    eager: TestRuntime, RefCount<Eager>;
     steele: TestRuntime, Incremental<FreeListSpace, Steele>;
 
     conservative_roots: ConservativeRuntime, Sticky;

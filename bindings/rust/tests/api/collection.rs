@@ -9,8 +9,8 @@ fn a_long_loop_lets_the_collector_in_and_keeps_its_state() {
     for (text, turns) in [("max_heap=4M", 200_000), ("verify, stress=50", 2000)] {
         let mut context = local(text);
         let total = context.repeat::<(u64, Vec<GcPtr<[u64; 16]>>), _>(
-            |_| (0, Vec::new()),
-            |gc, (turn, kept)| {
+            |_| State((0, Vec::new())),
+            |gc, State((turn, kept))| {
                 let object = gc.alloc([*turn; 16]);
                 kept.extend((*turn % 100 == 0).then_some(object));
                 *turn += 1;

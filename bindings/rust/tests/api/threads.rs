@@ -130,8 +130,8 @@ fn a_loop_that_never_allocates_still_yields_to_another_threads_collection() {
     thread::scope(|threads| {
         let spinner = threads.spawn(|| {
             handle.attach().unwrap().repeat::<GcPtr<u64>, _>(
-                |gc| gc.alloc(7),
-                |_, kept| {
+                |gc| State(gc.alloc(7)),
+                |_, State(kept)| {
                     _ = started.try_send(());
                     if done.load(Relaxed) {
                         std::ops::ControlFlow::Break(**kept)

@@ -1,5 +1,5 @@
 // A `'static` reference to branded data would make the brand `'static` by an implied bound.
-use gleaner_rust::{GcContext, GcPtr, Rebrand};
+use gleaner_rust::{GcContext, GcPtr, Rebrand, State};
 use std::ops::ControlFlow;
 
 struct Leak;
@@ -16,5 +16,5 @@ impl<'gc> Rebrand<'gc> for Implied {
 
 fn main() {
     let mut context = GcContext::new().unwrap();
-    context.repeat::<Leak, _>(|gc| Some(gc.alloc(1)), |_, _| ControlFlow::Break(()));
+    context.repeat::<Leak, _>(|gc| State(Some(gc.alloc(1))), |_, _| ControlFlow::Break(()));
 }
