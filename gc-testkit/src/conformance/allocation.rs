@@ -191,7 +191,14 @@ fn the_growth_factor_sets_the_size(rig: &Rig) {
 fn low_occupancy_collects_sooner(rig: &Rig) {
     let [early, late] = ["0.1", "1"].map(|occupancy| {
         let has_nursery = rig.generations && rig.subject.plan.options.contains(&"tenure");
-        let nursery = if has_nursery { "nursery=64K,tenure=0,bypass=off" } else { "" };
+        let nursery = if has_nursery {
+            "nursery=64K,tenure=0,bypass=off"
+        } else if rig.subject.plan.options.contains(&"backlog") {
+            // A counting plan has triggers of its own, which would come first at any occupancy.
+            "nursery=4M,backlog=1000000"
+        } else {
+            ""
+        };
         let options = format!("workers=0,min_heap=4M,max_heap=4M,occupancy={occupancy},{nursery}");
         let (thread, [list]) = (&mut *rig.start(&options), Reg::several());
         // Each list lives long enough to be promoted.
