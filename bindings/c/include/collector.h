@@ -1,0 +1,176 @@
+/* Gleaner's conservative collector: allocate, and never free.
+ *
+ * A block lives while any aligned word points into it or just past its end, from another live block
+ * or from a root: the stacks, registers, thread-local variables and pthread keys of registered
+ * threads, the globals of the program and its libraries, and ranges added here. Blocks never move.
+ *
+ * Any thread may call any function, but not from a signal handler. A call starts the collector and
+ * registers the thread if need be. Functions that return `int` give 0 or -1 unless they say so. */
+#ifndef GLEANER_COLLECTOR_H
+#define GLEANER_COLLECTOR_H
+
+#include <pthread.h>
+#include <signal.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Starting and stopping */
+
+/* Starts the collector, and writes the reason to standard error if it cannot. The system gives the
+ * bounds of the stack, so `stack_start` may be imprecise or NULL. */
+int collector_init(void *stack_start);
+
+/* Frees every block without running finalizers, and unregisters every thread. The collector can
+ * then be started again. */
+void collector_close(void);
+
+/* Sets options, such as "max_heap=1G,workers=0", for each later start. GLEANER_OPTIONS overrides
+ * them. Fails, and says why on standard error, if one is invalid or the collector is running. */
+int gc_configure(const char *options);
+
+/* Allocation. A size of 0 gives NULL. Any other NULL comes with `errno` set. */
+
+/* Zeroed, and aligned for any type. */
+void *gc_malloc(size_t size);
+void *gc_calloc(size_t count, size_t size);
+
+/* For data without pointers: neither zeroed nor scanned. */
+void *gc_malloc_atomic(size_t size);
+
+/* As gc_malloc. `align` is any power of two. */
+void *gc_aligned_alloc(size_t align, size_t size);
+
+/* Resizes the block that starts at `block`, which keeps its kind and its finalizer. New bytes are as
+ * the block's were at first. NULL allocates. If the result is NULL, the old block is unchanged. */
+void *gc_realloc(void *block, size_t size);
+
+/* Copies of a string, in atomic blocks. NULL gives NULL. */
+char *gc_strdup(const char *text);
+char *gc_strndup(const char *text, size_t most);
+
+/* Tells GCC that a function does not read through its argument, which may be uninitialised. */
+#if __GNUC__ >= 11 && !defined __clang__
+#define GLEANER_ADDRESS_ONLY __attribute__((access(none, 1)))
+#else
+#define GLEANER_ADDRESS_ONLY
+#endif
+
+/* The start and the usable size of the block that `pointer` points into, or NULL and 0. */
+void *gc_base(const void *pointer) GLEANER_ADDRESS_ONLY;
+size_t gc_size(const void *pointer) GLEANER_ADDRESS_ONLY;
+
+/* Collection */
+
+/* Collects now, and runs the finalizers that become due. Does nothing while collection is off. */
+void gc_collect(void);
+
+/* Turn collection off and on, for all threads. The calls nest. */
+void gc_disable(void);
+void gc_enable(void);
+bool gc_is_disabled(void);
+
+/* Returns all free memory to the system. */
+void gc_release_memory(void);
+
+typedef struct gc_stats {
+    uint64_t collections;
+    uint64_t allocated_bytes; /* ever, with padding */
+    uint64_t freed_bytes;
+    uint64_t live_bytes;  /* after the last collection */
+    uint64_t live_blocks; /* the same, with one that the collector keeps for itself */
+    uint64_t heap_bytes;  /* held from the system */
+    uint64_t max_heap_bytes;
+    uint64_t total_pause_ns;
+    uint64_t longest_pause_ns;
+    uint64_t leaked_blocks; /* found by the wrap library's find_leaks option */
+} gc_stats;
+
+/* All zeros while the collector is not running. */
+gc_stats gc_get_stats(void);
+
+/* Roots. A range must stay readable until it is removed. */
+
+int gc_add_roots(void *start, size_t size);
+
+/* As gc_add_roots, for a coroutine's stack. While a thread runs on it, the whole of the thread's own
+ * stack is scanned too. A saved context must lie in scanned memory. */
+int gc_add_stack(void *start, size_t size);
+
+/* Removes the range or the stack that was added with this start. */
+int gc_remove_roots(void *start);
+
+/* Finalizers and weak links */
+
+/* It may allocate, collect, and keep the block. It must return, and not jump or throw. */
+typedef void (*gc_finalizer)(void *block, void *data);
+
+/* Has `finalizer` run once, when the block that `block` points into is unreachable. The block and all
+ * that it refers to are intact then. There is no order among finalizers, so cycles are finalized too.
+ * `data` is a root until then. This replaces an earlier finalizer, and NULL removes it. */
+int gc_set_finalizer(void *block, gc_finalizer finalizer, void *data);
+
+/* Runs the finalizers that are due, and returns how many. The thread that collects does this itself,
+ * unless the option drops=manual is set. */
+size_t gc_run_finalizers(void);
+
+/* Makes the aligned pointer at `link` weak, whatever is stored there from now on. It keeps nothing
+ * alive, and becomes NULL when its block is unreachable, before any finalizer runs. A link inside a
+ * block goes with the block. Any other must be removed before its memory is. */
+int gc_add_weak_link(void **link);
+int gc_remove_weak_link(void **link);
+
+/* Threads */
+
+/* A thread that did not come from the pthread_create below registers before it is given a pointer to
+ * a block. It is unregistered when it ends. */
+int gc_register_thread(void);
+void gc_unregister_thread(void);
+
+/* The signal that stops threads, SIGPWR by default. It can be changed only before the start. */
+int gc_stop_signal(void);
+int gc_set_stop_signal(int signal);
+
+/* As their namesakes. They keep a thread's argument and result alive, and keep the stop signal from
+ * being blocked or waited for. Define GLEANER_NO_REDIRECT to leave the plain names alone. */
+int gc_pthread_create(pthread_t *thread, const pthread_attr_t *attributes, void *(*main)(void *),
+                      void *argument);
+int gc_pthread_join(pthread_t thread, void **result);
+int gc_pthread_detach(pthread_t thread);
+__attribute__((noreturn)) void gc_pthread_exit(void *result);
+
+#ifndef GLEANER_NO_REDIRECT
+#define pthread_create gc_pthread_create
+#define pthread_join gc_pthread_join
+#define pthread_detach gc_pthread_detach
+#define pthread_exit gc_pthread_exit
+#endif
+
+/* Strict ISO C has no signal sets. */
+#if defined SIG_BLOCK && defined SI_USER
+int gc_pthread_sigmask(int how, const sigset_t *set, sigset_t *old);
+int gc_sigprocmask(int how, const sigset_t *set, sigset_t *old);
+int gc_sigsuspend(const sigset_t *mask);
+int gc_sigwait(const sigset_t *set, int *signal);
+int gc_sigwaitinfo(const sigset_t *set, siginfo_t *info);
+int gc_sigtimedwait(const sigset_t *set, siginfo_t *info, const struct timespec *limit);
+
+#ifndef GLEANER_NO_REDIRECT
+#define pthread_sigmask gc_pthread_sigmask
+#define sigprocmask gc_sigprocmask
+#define sigsuspend gc_sigsuspend
+#define sigwait gc_sigwait
+#define sigwaitinfo gc_sigwaitinfo
+#define sigtimedwait gc_sigtimedwait
+#endif
+#endif
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,21 @@
+#!/bin/bash
+# Runs the examples under Valgrind's memcheck, and fails on any error or leak.
+# Needs valgrind, and a Gleaner that pkg-config finds.
+set -euo pipefail
+cd "$(dirname "$0")/../examples"
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+# check EXAMPLE PACKAGE KINDS-OF-LEAK
+check() {
+    cc -O1 -g "$1.c" $(pkg-config --cflags --libs "$2") -o "$work/$1"
+    valgrind --quiet --error-exitcode=1 --leak-check=full --show-leak-kinds="$3" \
+        --errors-for-leak-kinds="$3" "$work/$1" > /dev/null
+    echo "$1: clean"
+}
+
+export GLEANER_OPTIONS=max_heap=64M
+check list gleaner all
+check interpreter gleaner all
+# It never closes the collector, so the workers still have their thread blocks at the end.
+check leaky gleaner-wrap definite,indirect

@@ -1,0 +1,182 @@
+//! Allocation.
+
+use super::collecting;
+use crate::conservative::Mutator;
+use crate::conservative::block::{self, ALIGN, Block, Contents, LARGEST_EXACT};
+use crate::conservative::local::{self, Local, Need};
+use crate::os;
+use gleaner::extend::MAX_SMALL;
+use gleaner::{Address, ObjectRef};
+use std::alloc::Layout;
+use std::ffi::{c_char, c_int, c_void};
+use std::ptr::null_mut;
+
+/// A block of `size` bytes, which may be 0, or null with `errno` set.
+#[inline(always)]
+pub fn allocate(size: usize, contents: Contents) -> *mut c_void {
+    let local = Local::get();
+    if size >= LARGEST_EXACT || local.is_busy() {
+        return allocate_aligned(size, ALIGN, contents);
+    }
+    local.enter();
+    let footprint = block::exact_footprint(size);
+    // SAFETY: the mutator is this thread's, which is busy until the block is prepared.
+    let block = unsafe {
+        let layout = Layout::from_size_align_unchecked(footprint, ALIGN);
+        match local.fast().as_mut().and_then(|mutator| mutator.alloc_from_buffer(layout)) {
+            Some(object) => Block::new(object, footprint),
+            None => return leave_and_allocate(size, contents),
+        }
+    };
+    block.prepare(contents);
+    let start = block.start().as_ptr();
+    if local.leave_quickly() { answer_holding(start) } else { start }
+}
+
+#[inline(never)]
+extern "C" fn leave_and_allocate(size: usize, contents: Contents) -> *mut c_void {
+    Local::get().leave();
+    allocate_aligned(size, ALIGN, contents)
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn answer_holding(block: *mut c_void) -> *mut c_void {
+    Local::get().answer_late();
+    // Otherwise the caller would keep the pointer, and so need a frame.
+    std::hint::black_box(block)
+}
+
+/// As [`allocate`], for any size. `align` is a power of two.
+#[inline(never)]
+pub extern "C" fn allocate_aligned(size: usize, align: usize, contents: Contents) -> *mut c_void {
+    let start = block::layout(size, align.max(ALIGN)).and_then(|layout| {
+        // Fresh pages are zero already, and the heap knows which those are.
+        let zeroed = contents == Contents::Pointers && layout.size() > MAX_SMALL;
+        let finish = move |mutator: &Mutator, object: ObjectRef| {
+            // SAFETY: the object has just been allocated with this layout.
+            let block = unsafe { Block::new(object, layout.size()) };
+            mutator.vm().blocks().record(block);
+            if !zeroed {
+                block.prepare(contents);
+            }
+            block.start()
+        };
+        // SAFETY: `finish` makes the object valid before the thread can stop.
+        unsafe {
+            let quick = local::with(Need::Collector, |it| {
+                let object =
+                    if zeroed { it.try_alloc(layout) } else { it.try_alloc_uninit(layout) };
+                object.map(|object| finish(it, object))
+            })?;
+            quick.or_else(|| {
+                collecting(move |it| {
+                    let object = if zeroed { it.alloc(layout) } else { it.alloc_uninit(layout) };
+                    object.ok().map(|object| finish(it, object))
+                })?
+            })
+        }
+    });
+    start.map_or_else(|| fail(libc::ENOMEM), Address::as_ptr)
+}
+
+#[cold]
+fn fail(errno: c_int) -> *mut c_void {
+    os::set_errno(errno);
+    null_mut()
+}
+
+/// The block that `pointer` points into, which lasts while the caller keeps the pointer.
+pub fn find(pointer: *const c_void) -> Option<Block> {
+    local::with(Need::OnlyIfRunning, |it| it.vm().blocks().around(Address::of(pointer)))?
+}
+
+/// Resizes the block at `old`, in place if that wastes less than half of it.
+///
+/// # Safety
+/// No other thread uses the block.
+pub unsafe fn reallocate(old: *mut c_void, size: usize) -> *mut c_void {
+    let Some(block) = find(old).filter(|block| block.start() == Address::of(old)) else {
+        return fail(libc::EINVAL);
+    };
+    if size <= block.size() && block.footprint() / 2 <= size + ALIGN {
+        if block.contents() == Contents::Pointers {
+            // SAFETY: the tail lies in the block. It must hold no stale pointer, and may grow back.
+            unsafe { old.byte_add(size).cast::<u8>().write_bytes(0, block.size() - size) };
+        }
+        return old;
+    }
+    let new = allocate(size, block.contents());
+    if !new.is_null() {
+        // SAFETY: both blocks have this many bytes.
+        unsafe { new.cast::<u8>().copy_from_nonoverlapping(old.cast(), size.min(block.size())) };
+        super::services::move_finalizer(block, new);
+    }
+    new
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn gc_malloc(size: usize) -> *mut c_void {
+    if size == 0 { null_mut() } else { allocate(size, Contents::Pointers) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn gc_malloc_atomic(size: usize) -> *mut c_void {
+    if size == 0 { null_mut() } else { allocate(size, Contents::NoPointers) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn gc_calloc(count: usize, size: usize) -> *mut c_void {
+    count.checked_mul(size).map_or_else(|| fail(libc::ENOMEM), |size| gc_malloc(size))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn gc_aligned_alloc(align: usize, size: usize) -> *mut c_void {
+    match size {
+        _ if !align.is_power_of_two() => fail(libc::EINVAL),
+        0 => null_mut(),
+        _ => allocate_aligned(size, align, Contents::Pointers),
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn gc_realloc(block: *mut c_void, size: usize) -> *mut c_void {
+    if block.is_null() || size == 0 {
+        return gc_malloc(size);
+    }
+    // SAFETY: the header's contract.
+    unsafe { reallocate(block, size) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn gc_strndup(text: *const c_char, most: usize) -> *mut c_char {
+    if text.is_null() {
+        return null_mut();
+    }
+    // SAFETY: the header's contract, and the copy has room for the terminator.
+    unsafe {
+        let len = libc::strnlen(text, most);
+        let copy = allocate(len + 1, Contents::NoPointers).cast::<c_char>();
+        if !copy.is_null() {
+            copy.copy_from_nonoverlapping(text, len);
+            copy.add(len).write(0);
+        }
+        copy
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn gc_strdup(text: *const c_char) -> *mut c_char {
+    // SAFETY: the header's contract.
+    unsafe { gc_strndup(text, isize::MAX as usize) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn gc_base(pointer: *const c_void) -> *mut c_void {
+    find(pointer).map_or(null_mut(), |block| block.start().as_ptr())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn gc_size(pointer: *const c_void) -> usize {
+    find(pointer).map_or(0, Block::size)
+}

@@ -1,0 +1,136 @@
+//! `fork`, through `pthread_atfork`.
+//!
+//! The heap is copied with the world stopped. But `fork` then takes libc's locks, which a thread
+//! that is stopped by a signal may hold. So such a thread is only *excused*: it counts as stopped
+//! and runs on, until it needs the library. That is sound because nothing is collected in this
+//! pause, and the gate keeps collections out until every excused thread is back.
+
+use super::local::{Local, Need};
+use super::plan::Cells;
+use super::{Program, pause, world};
+use crate::{allocator, os};
+use gleaner::Fork;
+use std::cell::UnsafeCell;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{MutexGuard, Once, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+static GATE: RwLock<()> = RwLock::new(());
+static UNDER_WAY: AtomicBool = AtomicBool::new(false);
+
+/// What the forking thread holds, from `prepare` until `parent` or `child`.
+struct Held {
+    allocator: MutexGuard<'static, allocator::Pool>,
+    world: MutexGuard<'static, world::World>,
+    heap: Option<Fork<'static, Program, Cells>>,
+    gate: RwLockWriteGuard<'static, ()>,
+}
+
+struct Stash(UnsafeCell<Option<Held>>);
+
+// SAFETY: only the thread that has the gate to itself touches it.
+unsafe impl Sync for Stash {}
+
+static STASH: Stash = Stash(UnsafeCell::new(None));
+
+/// Handlers that are installed early run closest to the fork, so the program's own can allocate.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_LOAD: extern "C" fn() = install_handlers;
+
+pub extern "C" fn install_handlers() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        // SAFETY: the handlers suit any fork that does not come from inside the library.
+        _ = unsafe { libc::pthread_atfork(Some(prepare), Some(parent), Some(child)) }
+    });
+}
+
+pub fn is_under_way() -> bool {
+    UNDER_WAY.load(SeqCst)
+}
+
+/// Keeps forks out. The calling thread has stepped aside, or has no mutator.
+pub fn exclude() -> RwLockReadGuard<'static, ()> {
+    GATE.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+extern "C" fn prepare() {
+    let local = Local::get();
+    assert!(!local.is_busy(), "a signal handler called `fork` inside the collector");
+    local.enter();
+    let held = os::uncancellable(|| {
+        loop {
+            if let Some(held) = try_to_hold(local) {
+                break held;
+            }
+        }
+    });
+    // SAFETY: this thread has the gate.
+    unsafe { *STASH.0.get() = Some(held) };
+}
+
+/// Gives `None` if the collector was started, or began to close, meanwhile.
+fn try_to_hold(local: &Local) -> Option<Held> {
+    if local.mutator().is_null() {
+        world::register(local, Need::OnlyIfRunning);
+    }
+    local.recall();
+    let take_gate = || GATE.write().unwrap_or_else(PoisonError::into_inner);
+    // SAFETY: the mutator is this thread's, which stays busy until the fork is over.
+    let (gate, heap) = match unsafe { local.mutator().as_mut() } {
+        None => (take_gate(), None),
+        Some(mutator) => {
+            let (gate, mutator) = pause::step_aside(mutator, |it| (take_gate(), it.resume()));
+            UNDER_WAY.store(true, SeqCst);
+            // SAFETY: `finish` ends it.
+            (gate, Some(unsafe { mutator.prepare_fork() }.expect("no region forbids a pause")))
+        }
+    };
+    let world = world::lock();
+    (heap.is_some() || !world.is_running()).then(|| Held {
+        allocator: allocator::lock(),
+        world,
+        heap,
+        gate,
+    })
+}
+
+/// Undoes `prepare`, with `resume` for the heap.
+fn finish(resume: impl FnOnce(MutexGuard<'_, world::World>, Option<Fork<'_, Program, Cells>>)) {
+    // SAFETY: this thread has the gate.
+    let held = unsafe { (*STASH.0.get()).take() };
+    let Held { allocator, world, heap, gate } = held.expect("`prepare` came first");
+    let errno = os::errno();
+    drop(allocator);
+    UNDER_WAY.store(false, SeqCst);
+    os::uncancellable(|| resume(world, heap));
+    drop(gate);
+    let local = Local::get();
+    if local.departed.get() {
+        world::unregister(local);
+    }
+    local.leave();
+    os::set_errno(errno);
+}
+
+extern "C" fn parent() {
+    finish(|world, heap| {
+        drop(world);
+        heap.into_iter().for_each(Fork::parent);
+        world::summon(Local::is_excused);
+    });
+}
+
+extern "C" fn child() {
+    finish(|mut world, heap| {
+        world.forget_other_threads();
+        // SAFETY: this is the child, and the mutator is usable again once the heap has resumed.
+        unsafe {
+            heap.into_iter().for_each(|heap| heap.child());
+            if let Some(mutator) = Local::get().mutator().as_ref() {
+                mutator.vm().tables.lock().has_workers = false;
+            }
+        }
+    });
+}

@@ -1,0 +1,85 @@
+//! The two ways into a pause: starting one, and stopping for another thread's.
+//!
+//! Invariant `published`: a thread that counts as stopped in a collection has taken a
+//! [`Snapshot`](super::roots::Snapshot) in a frame that is still active. It holds because the rest
+//! of the library makes no call that is a safepoint.
+//!
+//! A collection runs inside the loader's lock, so no library can go while its data is scanned, and
+//! the collector has no reason to call the loader once threads are stopped.
+
+use super::{Mutator, fork, loader};
+use crate::{arch, os};
+
+/// Stops for the pause that is waiting, if there is one.
+#[inline(never)]
+pub fn park(mutator: &mut Mutator) {
+    if mutator.is_awaited() {
+        arch::capture(&mut mutator.roots_mut().registers);
+        mutator.roots_mut().complete();
+        mutator.poll();
+    }
+    keep_frame();
+}
+
+/// Runs `wait` while collections go on without this thread. `wait` gets a function that ends that.
+#[inline(never)]
+pub fn step_aside<'m, R>(mutator: &'m mut Mutator, wait: impl FnOnce(Comeback<'m>) -> R) -> R {
+    arch::capture(&mut mutator.roots_mut().registers);
+    let result = wait_blocked(mutator, wait);
+    keep_frame();
+    result
+}
+
+/// Apart from `step_aside`, so that the frame that is scanned is small and has no stale words.
+#[inline(never)]
+fn wait_blocked<'m, R>(mutator: &'m mut Mutator, wait: impl FnOnce(Comeback<'m>) -> R) -> R {
+    mutator.roots_mut().complete();
+    let comeback = Comeback(mutator, std::marker::PhantomData);
+    // SAFETY: the mutator is borrowed, and can be used again only through `resume`.
+    unsafe { Mutator::enter_blocked(comeback.0) };
+    os::uncancellable(|| wait(comeback))
+}
+
+/// A mutator that has stepped aside.
+#[must_use = "the thread counts as stopped until it resumes"]
+pub struct Comeback<'m>(*mut Mutator, std::marker::PhantomData<&'m mut Mutator>);
+
+impl<'m> Comeback<'m> {
+    pub fn resume(self) -> &'m mut Mutator {
+        // SAFETY: `wait_blocked` blocked it, and gave up its borrow.
+        unsafe {
+            Mutator::leave_blocked(self.0);
+            &mut *self.0
+        }
+    }
+}
+
+/// Prevents a tail call, which would give up the frame that holds the caller's registers.
+#[inline(always)]
+fn keep_frame() {
+    // SAFETY: this does nothing.
+    unsafe { std::arch::asm!("", options(nostack, preserves_flags)) };
+}
+
+/// Runs `work`, which may collect. No other thread can meanwhile.
+#[inline(always)]
+pub fn exclusive<R>(mutator: &mut Mutator, work: impl FnOnce(&mut Mutator) -> R) -> R {
+    start_workers(mutator);
+    step_aside(mutator, |comeback| {
+        let _gate = fork::exclude();
+        loader::hold(|| {
+            let mutator = comeback.resume();
+            mutator.vm().loaded.lock().refresh();
+            work(mutator)
+        })
+    })
+}
+
+/// Starting a thread takes locks of libc and of the loader, so it comes before the first pause.
+#[inline(never)]
+fn start_workers(mutator: &Mutator) {
+    let mut tables = mutator.vm().tables.lock();
+    if !std::mem::replace(&mut tables.has_workers, true) {
+        os::without_signals(|| mutator.heap().start_workers());
+    }
+}

@@ -1,0 +1,40 @@
+//! The plan of the conservative heap.
+
+use gleaner::extend::{Context, FreeListSpace, Memory, NoBarrier, Pause, Request, Space};
+use gleaner::sync::Arc;
+use gleaner::{Error, Kind, Movement, Plan, PlanInfo, VmBinding};
+
+/// The key of the option that turns on the search for leaks.
+pub const FIND_LEAKS: &str = "find_leaks";
+
+/// Mark and sweep over size classes, with the heap's side tables open to the binding. Those give
+/// each object's size, so that objects need no header.
+pub struct Cells {
+    space: FreeListSpace,
+    pub memory: Arc<Memory>,
+}
+
+// SAFETY: it sweeps only what a marking from all roots did not reach.
+unsafe impl Plan for Cells {
+    const INFO: PlanInfo =
+        PlanInfo::new("conservative", "C programs", Movement::Never).with_options(&[FIND_LEAKS]);
+
+    type Barrier = NoBarrier;
+
+    gleaner::extend::allocate_in!(self.space: FreeListSpace);
+
+    fn new<V: VmBinding>(context: &Context<V>) -> Result<Self, Error> {
+        let memory = Arc::clone(context.memory());
+        Ok(Self { space: FreeListSpace::new(&memory, "cells"), memory })
+    }
+
+    fn barrier(&self) -> NoBarrier {
+        NoBarrier
+    }
+
+    unsafe fn collect<V: VmBinding>(&self, pause: &mut Pause<'_, V>, _request: Request) -> Kind {
+        // SAFETY: this is the plan's only space, and it has no cycles.
+        unsafe { pause.mark_and_sweep(&[&self.space]) };
+        Kind::Full
+    }
+}

@@ -1,0 +1,163 @@
+//! Everything outside the heap that may point into it.
+
+use super::loader::Loaded;
+use super::tables::Tables;
+use crate::arch::{self, Registers};
+use crate::os;
+use gleaner::{Address, AddressRange, RootVisitor, WORD};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// glibc's `PTHREAD_KEYS_MAX`.
+const KEYS: libc::pthread_key_t = 1024;
+
+/// Words in an entry of a thread's vector of TLS blocks. The first is the block's address.
+const DTV_ENTRY: usize = 2;
+
+/// The program switches to stacks that it has not registered, which may lie within a thread's own.
+pub static SWITCHES_STACKS: AtomicBool = AtomicBool::new(false);
+
+/// What a thread records before it stops, since no other thread can ask for it.
+#[derive(Default)]
+pub struct Snapshot {
+    pub registers: Registers,
+    thread_pointer: Address,
+    signal_stack: Option<AddressRange>,
+    key_values: Vec<Address>,
+}
+
+/// The values of the calling thread's pthread keys.
+pub fn key_values() -> impl Iterator<Item = Address> {
+    // SAFETY: glibc takes no lock, and gives null for a key that does not exist.
+    let values = (0..KEYS).map(|key| unsafe { libc::pthread_getspecific(key) });
+    values.filter(|value| !value.is_null()).map(|value| Address::of(value))
+}
+
+impl Snapshot {
+    /// Records all but the registers.
+    #[inline(never)]
+    pub fn complete(&mut self) {
+        self.thread_pointer = arch::thread_pointer();
+        self.signal_stack = os::active_signal_stack();
+        self.key_values.clear();
+        self.key_values.extend(key_values());
+    }
+}
+
+/// Reports roots.
+pub struct Scanner {
+    /// Under Valgrind the kernel copies every root, so that memcheck sees no use of an undefined
+    /// word, and the marks do not become undefined in turn.
+    copies: bool,
+}
+
+fn scan_words<T>(words: &[T], visitor: &mut RootVisitor<'_>) {
+    // SAFETY: the words are borrowed.
+    unsafe { visitor.ambiguous(AddressRange::of(words)) };
+}
+
+/// Scans as much of the start of `range` as is readable.
+///
+/// # Safety
+/// All of it is, if the system forbids a process to read itself through the kernel.
+#[inline(never)]
+unsafe fn scan_copy(range: AddressRange, visitor: &mut RootVisitor<'_>) {
+    let mut buffer = [0; 256];
+    let mut at = range.start.align_up(WORD);
+    while at + WORD <= range.end() {
+        let wanted = buffer.len().min((range.end() - at) / WORD);
+        match os::copy_if_readable(at, &mut buffer[..wanted]) {
+            Some(0) => return,
+            Some(count) => {
+                scan_words(&buffer[..count], visitor);
+                at += count * WORD;
+            }
+            // SAFETY: the caller's promise.
+            None => return unsafe { visitor.ambiguous(AddressRange::between(at, range.end())) },
+        }
+    }
+}
+
+/// The word at `at`, if it is readable. The contract is that of [`scan_copy`].
+unsafe fn peek(at: Address) -> Option<usize> {
+    let mut word = [0];
+    match os::copy_if_readable(at, &mut word) {
+        Some(count) => (count == 1).then_some(word[0]),
+        // SAFETY: the caller's promise.
+        None => Some(unsafe { at.as_ptr::<usize>().read_volatile() }),
+    }
+}
+
+impl Scanner {
+    pub fn new() -> Self {
+        let preloaded = std::env::var_os("LD_PRELOAD").unwrap_or_default();
+        Self { copies: preloaded.to_string_lossy().contains("vgpreload") }
+    }
+
+    /// # Safety
+    /// `range` is readable.
+    unsafe fn scan(&self, range: AddressRange, visitor: &mut RootVisitor<'_>) {
+        // SAFETY: the caller's promise.
+        unsafe { if self.copies { scan_copy(range, visitor) } else { visitor.ambiguous(range) } }
+    }
+
+    pub fn globals(&self, tables: &Tables, loaded: &Loaded, visitor: &mut RootVisitor<'_>) {
+        for range in loaded.data.iter().copied().chain(tables.ranges()) {
+            // SAFETY: the loader's lock is held, and the program vouches for what it added.
+            unsafe { self.scan(range, visitor) };
+        }
+        tables.pointers().for_each(|pointer| scan_words(&[pointer], visitor));
+    }
+
+    pub fn thread(
+        &self,
+        thread: &Snapshot,
+        tables: &Tables,
+        loaded: &Loaded,
+        visitor: &mut RootVisitor<'_>,
+    ) {
+        let pointer = thread.registers.stack_pointer;
+        let own = visitor.stack().expect("a conservative thread has a stack").bounds;
+        // On another stack, nothing tells how much of its own the thread has in use.
+        let is_away = !own.contains(pointer)
+            || thread.signal_stack.is_some()
+            || SWITCHES_STACKS.load(Relaxed)
+            || tables.is_in_stack(pointer);
+        let above = |stack: AddressRange| AddressRange::between(pointer, stack.end());
+        let stack = if is_away { os::mapped_top(own) } else { above(own) };
+        let signal_stack = thread.signal_stack.filter(|stack| stack.contains(pointer)).map(above);
+        let static_tls = loaded.static_tls(thread.thread_pointer);
+        // The stack pointer keeps a stack alive that is itself a block.
+        scan_words(&[pointer], visitor);
+        scan_words(&thread.key_values, visitor);
+        let registers = AddressRange::of(&thread.registers.saved);
+        for range in [registers, stack, static_tls].into_iter().chain(signal_stack) {
+            // SAFETY: these belong to a thread that is stopped.
+            unsafe { self.scan(range, visitor) };
+        }
+        // SAFETY: as above.
+        unsafe { scan_dynamic_tls(thread.thread_pointer, loaded, visitor) };
+    }
+}
+
+/// Scans the TLS blocks that glibc has allocated for libraries opened later.
+///
+/// The thread may have stopped while it updated its vector of blocks, or may still have the block
+/// of a library that has gone. So nothing here is trusted to be readable.
+///
+/// # Safety
+/// `pointer` is the thread pointer of a stopped thread.
+unsafe fn scan_dynamic_tls(pointer: Address, loaded: &Loaded, visitor: &mut RootVisitor<'_>) {
+    let static_tls = loaded.static_tls(pointer);
+    // SAFETY: the vector has its length just before it, and an entry is a block, 0 or all ones.
+    unsafe {
+        let vector = Address::new(*pointer.as_ptr::<usize>().add(arch::DTV_INDEX));
+        let len = peek(vector - DTV_ENTRY * WORD).unwrap_or(0);
+        for module in loaded.tls.iter().filter(|module| module.id <= len) {
+            let block = peek(vector + module.id * DTV_ENTRY * WORD).unwrap_or(0);
+            if block as isize > 0 && !static_tls.contains(Address::new(block)) {
+                scan_copy(AddressRange::new(Address::new(block), module.size), visitor);
+            }
+        }
+    }
+}

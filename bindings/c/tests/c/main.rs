@@ -1,0 +1,97 @@
+//! Builds the C programs in `tests/programs` and `examples` against the library, and runs them.
+
+mod headers;
+mod toolchain;
+
+use toolchain::{Link, Outcome, build, run};
+
+/// Runs each case of a program in a process of its own, unoptimised and optimised.
+fn run_cases(name: &str, link: Link, levels: &[&str]) {
+    let mut failures = Vec::new();
+    for level in levels {
+        let program = build(&format!("tests/programs/{name}.c"), level, link);
+        let cases = run(&program, &[], "").expect_success().stdout;
+        assert!(!cases.is_empty(), "{name} has no cases");
+        for case in cases.lines() {
+            let Outcome { status, stderr, .. } = run(&program, &[case], "");
+            println!("{name} {level}: {case}: {status}");
+            if !status.success() {
+                let end: Vec<&str> = stderr.lines().rev().take(5).collect();
+                failures.push(format!(
+                    "{} {case}: {status}\n{}",
+                    program.display(),
+                    end.join("\n")
+                ));
+            }
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+const LEVELS: &[&str] = &["-O0", "-O2"];
+
+#[test]
+fn allocation() {
+    run_cases("allocation", Link::Shared, LEVELS);
+}
+
+#[test]
+fn liveness() {
+    run_cases("liveness", Link::Shared, LEVELS);
+}
+
+#[test]
+fn threads() {
+    run_cases("threads", Link::Shared, LEVELS);
+}
+
+#[test]
+fn wrapped() {
+    run_cases("wrapped", Link::Wrapped, LEVELS);
+}
+
+/// Here the library's own calls of libc are wrapped too.
+#[test]
+fn wrapped_in_a_static_link() {
+    run_cases("wrapped", Link::WrappedStatic, &["-O2"]);
+}
+
+#[test]
+fn precise() {
+    run_cases("precise", Link::Shared, &["-O2"]);
+}
+
+#[test]
+fn the_list_example_keeps_both_threads_lists() {
+    let outcome = run(&build("examples/list.c", "-O2", Link::Shared), &[], "").expect_success();
+    assert_eq!(outcome.stdout, "goodbye, world\n1000 times left\n1000 times right\n");
+}
+
+#[test]
+fn the_interpreter_survives_stress() {
+    let program = build("examples/interpreter.c", "-O2", Link::Shared);
+    for options in ["max_heap=1M", "stress=100,verify=on"] {
+        let outcome = run(&program, &[], options).expect_success();
+        assert_eq!(outcome.stdout, "1240\n42\n");
+        assert!(!outcome.stderr.contains(": 0 pauses"), "{}", outcome.stderr);
+    }
+}
+
+#[test]
+fn leaks_are_reported_with_their_size_and_site() {
+    let program = build("examples/leaky.c", "-O0", Link::Wrapped);
+    assert_eq!(run(&program, &[], "").expect_success().stderr, "");
+
+    let report = run(&program, &[], "find_leaks").expect_success().stderr;
+    let mut leaked = 0;
+    for line in report.lines() {
+        let words: Vec<&str> = line.split(' ').collect();
+        assert_eq!(words[4..8], ["of", "1000", "bytes", "from"], "{line}");
+        leaked += words[2].parse::<usize>().unwrap();
+        let site = line.rsplit_once('+').unwrap().1;
+        let found = run("addr2line".as_ref(), &["-e", program.to_str().unwrap(), site], "");
+        assert!(found.stdout.trim().ends_with("leaky.c:8"), "{}", found.stdout);
+    }
+    // A stale word may still point to one of the last few.
+    assert!((49_990..=50_000).contains(&leaked), "{report}");
+}
