@@ -27,14 +27,18 @@ impl Driver {
         agent: &mut Agent<'_, V, P>,
         bytes: usize,
     ) {
-        let dues = self.cycle.dues(agent.context(), plan, bytes);
-        let Some(mut budget) = self.cycle.budget(agent.context(), dues, bytes) else { return };
+        let context = agent.context();
+        let dues = self.cycle.dues(context, plan, bytes);
+        let slice = || self.cycle.budget(context, dues, bytes);
+        let Some(mut budget) = slice() else { return };
         let mut backoff = Backoff::default();
         // SAFETY: the caller's promise.
-        while unsafe { self.step(plan, agent, Cause::Pacing, &mut budget) } == Need::Patience
-            && dues == Dues::Urgent
-            && !budget.is_spent()
-        {
+        while unsafe { self.step(plan, agent, Cause::Pacing, &mut budget) } == Need::Patience {
+            match dues {
+                Dues::Overdrawn => budget = slice().unwrap_or(budget),
+                Dues::Urgent if !budget.is_spent() => {}
+                _ => return,
+            }
             backoff.wait();
             agent.poll();
         }

@@ -30,6 +30,9 @@ pub enum Dues {
     Work(usize),
     /// As much as it may, even if it has to wait for some: the marking is far behind.
     Urgent,
+    /// A whole slice, however long it has to wait for one: the heap has grown far past its size,
+    /// most likely because the thread that holds the work is not running.
+    Overdrawn,
 }
 
 /// The bytes that can be allocated before the heap must grow.

@@ -117,7 +117,7 @@ impl dyn Thread + '_ {
         (0..len).for_each(|id| self.alloc(to, Spec::new(id as Id, 1), &[to]));
     }
 
-    /// Panics unless the register holds a list such as [`list`](Self::list) builds.
+    /// Panics unless the register holds a list such as `list` builds.
     #[track_caller]
     pub fn check_list(&self, list: Reg, len: usize) {
         let mut next = self.get(list);
@@ -144,7 +144,7 @@ impl dyn Thread + '_ {
         Reg::SCRATCH.into_iter().for_each(|reg| self.clear(reg));
     }
 
-    /// Panics unless the register holds a tree such as [`tree`](Self::tree) builds.
+    /// Panics unless the register holds a tree such as `tree` builds.
     #[track_caller]
     pub fn check_tree(&self, tree: Reg, height: u32) {
         let mut unchecked = vec![(self.get(tree), 1)];

@@ -194,7 +194,7 @@ pub trait RawThread {
     unsafe fn poke(&mut self, object: ObjectRef, index: usize, target: Option<ObjectRef>);
 }
 
-/// A [`Mutator`](gleaner_heap::Mutator) of any binding and plan, with registers for references.
+/// A [`Mutator`] of any binding and plan, with registers for references.
 ///
 /// A method with no description is the mutator's or the handle's of the same name, with its result
 /// in `to`. Each panics if it needs an object in an empty register, or a slot that does not exist.

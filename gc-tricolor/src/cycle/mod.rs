@@ -189,6 +189,12 @@ impl Cycle {
         Free { blocks: context.memory().room(Quota::Threshold), holes: host.with_spaces(reusable) }
     }
 
+    fn is_overdrawn<V: VmBinding>(context: &Context<V>) -> bool {
+        let memory = context.memory();
+        memory.room(Quota::Threshold) == 0
+            && memory.occupied() + memory.outside() > context.capacity() / 2 * 3
+    }
+
     /// What a mutator should do after allocating `bytes`.
     pub fn dues<V: VmBinding>(&self, context: &Context<V>, host: &impl Host, bytes: usize) -> Dues {
         /// Sweeping is done by the time that about a sixteenth of the heap has been allocated.
@@ -198,6 +204,7 @@ impl Cycle {
                 let free = Self::free(context, host);
                 self.pacer.lock().when_idle(free)
             }
+            _ if Self::is_overdrawn(context) => Dues::Overdrawn,
             Stage::Sweeping => Dues::Work(bytes / BYTES_PER_UNIT_OF_SWEEP),
             _ => {
                 let free = Self::free(context, host);
@@ -213,14 +220,14 @@ impl Cycle {
         dues: Dues,
         bytes: usize,
     ) -> Option<Budget> {
-        let share = if dues == Dues::Urgent { 2 } else { 4 };
+        let share = if matches!(dues, Dues::Urgent | Dues::Overdrawn) { 2 } else { 4 };
         let units = match dues {
             Dues::None => return None,
             Dues::Work(units) if units < LEAST_SLICE && self.stage() != Stage::Sweeping => {
                 return None;
             }
             Dues::Work(units) => units,
-            Dues::Start | Dues::Urgent => usize::MAX,
+            Dues::Start | Dues::Urgent | Dues::Overdrawn => usize::MAX,
         };
         // A large allocation takes long in any case, and uses up much of the runway.
         let slices = u32::try_from(bytes / BYTES_PER_SLICE).unwrap_or(u32::MAX).max(1);
