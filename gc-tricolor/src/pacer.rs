@@ -67,7 +67,7 @@ pub(crate) struct Pacer {
     estimate: usize,
     /// The free bytes when the marking began.
     runway: usize,
-    /// The bytes that have been allocated since.
+    /// The bytes that have been allocated since the marking began or the cycle ended.
     allocated: usize,
     /// How much of the runway is gone.
     consumed: usize,
@@ -95,12 +95,17 @@ impl Pacer {
         }
     }
 
-    pub fn when_idle(&self, free: Free) -> Dues {
+    pub fn when_idle(&mut self, free: Free, allocated: usize) -> Dues {
+        self.allocated += allocated;
         // A cycle that comes straight after another finds little to free.
-        if free.blocks + free.holes > self.free_after - self.free_after / 12 {
+        if self.allocated < self.free_after / 12 {
             return Dues::None;
         }
-        let free = free.effective(self.left);
+        // With no block left, what did not go into the holes has made the heap grow.
+        let from_holes = self.left.holes.saturating_sub(free.holes);
+        let is_growing = free.blocks == 0
+            && self.allocated > self.left.blocks + from_holes + self.free_after / 12;
+        let free = if is_growing { 0 } else { free.effective(self.left) };
         let [least, most] =
             [RUNWAY.start(), RUNWAY.end()].map(|share| (self.free_after as f64 * share) as usize);
         if free <= self.unaided_runway.clamp(least, most) { Dues::Start } else { Dues::None }
@@ -140,7 +145,7 @@ impl Pacer {
     }
 
     pub fn finish(&mut self, free: Free) {
-        (self.left, self.free_after) = (free, free.blocks + free.holes);
+        (self.left, self.free_after, self.allocated) = (free, free.blocks + free.holes, 0);
         self.unaided_runway = match self.done_in_background {
             // Mutators did it all, in slices of bounded length. It needs more only if they fell behind.
             0 if self.consumed as f64 > self.runway as f64 * LATE => 2 * self.runway,
@@ -166,8 +171,19 @@ mod tests {
     fn holes_that_nothing_fits_do_not_delay_a_cycle() {
         let mut pacer = Pacer::new(FREE);
         pacer.finish(Free { blocks: 20 * MIB, holes: 80 * MIB });
-        assert_eq!(pacer.when_idle(Free { blocks: 20 * MIB, holes: 5 * MIB }), Dues::None);
-        assert_eq!(pacer.when_idle(Free { blocks: 8 * MIB, holes: 80 * MIB }), Dues::Start);
+        assert_eq!(
+            pacer.when_idle(Free { blocks: 20 * MIB, holes: 5 * MIB }, 75 * MIB),
+            Dues::None
+        );
+        assert_eq!(pacer.when_idle(Free { blocks: 8 * MIB, holes: 80 * MIB }, MIB), Dues::Start);
+    }
+
+    #[test]
+    fn a_heap_that_grows_past_unused_holes_starts_a_cycle() {
+        let (mut pacer, free) = (Pacer::new(FREE), Free { blocks: 0, holes: MIB });
+        pacer.finish(free);
+        assert_eq!(pacer.when_idle(free, QUANTUM), Dues::None);
+        assert_eq!(pacer.when_idle(free, MIB), Dues::Start);
     }
 
     /// Runs cycles of `work` units, with a background thread that does `speed` for each quantum.
@@ -176,7 +192,7 @@ mod tests {
         let (mut pacer, mut least_free, mut last) = (Pacer::new(FREE), FREE, (0, 0));
         for &work in works {
             let (mut free, mut left) = (FREE, work);
-            while pacer.when_idle(blocks(free)) == Dues::None {
+            while pacer.when_idle(blocks(free), QUANTUM) == Dues::None {
                 free -= QUANTUM;
             }
             pacer.start(blocks(free), 64 * MIB);

@@ -202,7 +202,7 @@ impl Cycle {
         match self.stage() {
             Stage::Idle => {
                 let free = Self::free(context, host);
-                self.pacer.lock().when_idle(free)
+                self.pacer.lock().when_idle(free, bytes)
             }
             _ if Self::is_overdrawn(context) => Dues::Overdrawn,
             Stage::Sweeping => Dues::Work(bytes / BYTES_PER_UNIT_OF_SWEEP),
