@@ -4,8 +4,8 @@
 
 use super::pool::{PAGES_PER_BLOCK, Pool};
 use super::{Block, HUGE_PAGE, Memory, Owner, PAGE};
-use gleaner_api::sync::atomic::AtomicUsize;
 use gleaner_api::sync::atomic::Ordering::Relaxed;
+use gleaner_api::sync::atomic::{AtomicBool, AtomicUsize};
 use gleaner_api::sync::{Arc, Mutex};
 use gleaner_api::{Address, AddressRange, Budget, Progress};
 use std::ops::Range;
@@ -38,6 +38,9 @@ pub(super) struct Supply {
     foreseen: AtomicUsize,
     /// The frontier, in pieces, when a worker was last told of it.
     announced: AtomicUsize,
+    /// Held while a piece is fetched, and taken before the pool's lock.
+    fetching: Mutex<()>,
+    may_fetch: AtomicBool,
     /// The size that the heap was asked to have at least.
     expected: usize,
     threshold: AtomicUsize,
@@ -49,10 +52,12 @@ impl Supply {
     pub fn new(blocks: usize, expected: usize) -> Self {
         let (used, resident, frontier, foreseen, announced, threshold, limit, outside) =
             Default::default();
-        let pool = Mutex::new(Pool::new(blocks));
+        let (pool, (fetching, may_fetch)) = (Mutex::new(Pool::new(blocks)), Default::default());
         Self {
             pool,
             expected,
+            fetching,
+            may_fetch,
             used,
             resident,
             frontier,
@@ -130,26 +135,35 @@ impl Memory {
     pub(crate) fn is_outrunning_foresight(&self) -> bool {
         let Supply { frontier, announced, .. } = &self.supply;
         let piece = frontier.load(Relaxed) / FORESIGHT;
-        piece >= 2 && announced.load(Relaxed) != piece && announced.swap(piece, Relaxed) != piece
+        let has_grown = announced.load(Relaxed) != piece && announced.swap(piece, Relaxed) < piece;
+        if has_grown && piece >= 2 {
+            self.supply.may_fetch.store(true, Relaxed);
+        }
+        has_grown && piece >= 2
     }
 
     /// Takes the page faults of one piece that the heap is likely to grow into, if there is one.
     /// Below its least size, the heap is fetched further ahead the more it has grown.
     pub(crate) fn fetch_ahead(&self) -> bool {
-        let Supply { frontier, foreseen, expected, .. } = &self.supply;
+        let Supply { frontier, foreseen, expected, fetching, may_fetch, .. } = &self.supply;
+        let _fetching = fetching.lock();
         let (frontier, from) = (frontier.load(Relaxed), foreseen.load(Relaxed));
         let horizon = (3 * frontier).min(*expected).max(frontier + 2 * FORESIGHT);
         let start = from.max(frontier.next_multiple_of(HUGE_PAGE));
         let end = start + HUGE_PAGE;
-        let wanted = end <= horizon.min(self.allowance(Quota::Threshold));
-        if wanted && foreseen.compare_exchange(from, end, Relaxed, Relaxed).is_ok() {
+        let wanted =
+            may_fetch.load(Relaxed) && end <= horizon.min(self.allowance(Quota::Threshold));
+        if wanted {
+            foreseen.store(end, Relaxed);
             self.mapping.populate(AddressRange::new(self.range().start + start, HUGE_PAGE));
         }
         wanted
     }
 
-    /// Returns the memory that was fetched ahead of the frontier.
+    /// Returns the memory that was fetched ahead of the frontier, and fetches no more until it grows.
     fn forget_foreseen(&self) {
+        self.supply.may_fetch.store(false, Relaxed);
+        let _fetching = self.supply.fetching.lock();
         let pool = self.supply.pool.lock();
         let start = self.range().start;
         let ahead = AddressRange::between(
@@ -228,7 +242,7 @@ impl Memory {
 
     /// Returns idle blocks to the system until at most `keep` bytes are held.
     pub fn shrink_to(&self, keep: usize, budget: &mut Budget) -> Progress {
-        if self.supply.foreseen.load(Relaxed) > keep {
+        if self.supply.foreseen.load(Relaxed) >= keep {
             self.forget_foreseen();
         }
         let mut below = usize::MAX;
@@ -273,6 +287,6 @@ impl Memory {
 
     /// Keeps other threads out of the pool until the result is dropped.
     pub(crate) fn freeze(&self) -> impl Sized {
-        self.supply.pool.lock()
+        (self.supply.fetching.lock(), self.supply.pool.lock())
     }
 }
