@@ -181,6 +181,8 @@ fn no_collection_starts_inside_a_region(rig: &Rig) {
                 in_region(thread);
             }
             thread.blocked(&mut std::thread::yield_now);
+            // The regions fill the heap, so this collects even if the other thread never gets to run.
+            thread.alloc(junk, garbage, &[]);
             thread.node(node).check(round);
         }
     });
