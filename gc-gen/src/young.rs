@@ -54,7 +54,10 @@ impl<R: RememberedSet, A: Ages> RememberedRoots<R, A> {
     }
 
     fn take_overflow(&self, memory: &Memory) -> Vec<Vec<ObjectRef>> {
-        self.shared.overflow.as_ref().map_or_else(Vec::new, |it| it.take(memory))
+        let Some(overflow) = &self.shared.overflow else { return Vec::new() };
+        overflow.take(memory.extent(), |parts, cost, fill| {
+            memory.in_parallel(parts, cost, |_, parts| fill(parts));
+        })
     }
 
     /// Tells the barriers, in a pause, whether any object may be young until the next call.

@@ -9,7 +9,11 @@
 use gleaner_api::sync::atomic::AtomicUsize;
 use gleaner_api::sync::atomic::Ordering::Relaxed;
 use gleaner_api::{AddressRange, Error, ObjectRef};
-use gleaner_heap::{Memory, ObjectSet, SideTables};
+use gleaner_heap::{ObjectSet, SideTables};
+
+/// The objects that one thread takes at a time, and about how many they are.
+type Part = Vec<ObjectRef>;
+const PART: usize = if cfg!(loom) { 1 } else { 4096 };
 
 /// The young objects that old ones refer to through slots which are not remembered.
 pub struct Overflow {
@@ -44,25 +48,19 @@ impl Overflow {
         if self.is_used() { self.targets.list(extent).collect() } else { Vec::new() }
     }
 
-    /// For a model: as [`list`](Self::list), and leaves it empty.
-    #[cfg(loom)]
-    pub fn take_alone(&self, extent: AddressRange) -> Vec<ObjectRef> {
-        let (mut targets, len) = (Vec::new(), self.len.swap(0, Relaxed));
-        while len > 0 && self.targets.take_block(extent, |target| targets.push(target)) {}
-        targets
-    }
-
-    /// As [`list`](Self::list), in parts that the workers have gathered, and leaves it empty.
-    pub(crate) fn take(&self, memory: &Memory) -> Vec<Vec<ObjectRef>> {
-        const PART: usize = 4096;
+    /// As [`list`](Self::list), in parts, and leaves it empty. `share` gives all the parts to the function
+    /// that fills them, on any threads, and is told the units of work that each is.
+    #[doc(hidden)]
+    pub fn take(
+        &self,
+        extent: AddressRange,
+        share: impl FnOnce(&mut [Part], usize, &(dyn Fn(&mut [Part]) + Sync)),
+    ) -> Vec<Part> {
         let mut parts = vec![Vec::new(); self.len.swap(0, Relaxed).div_ceil(PART)];
         // Every part but the last that is filled gets its share, so together they have room for all.
-        memory.in_parallel(&mut parts, PART, |_, parts| {
+        share(&mut parts, PART, &|parts| {
             for part in parts {
-                while part.len() < PART
-                    && self.targets.take_block(memory.extent(), |it| part.push(it))
-                {
-                }
+                while part.len() < PART && self.targets.take_block(extent, |it| part.push(it)) {}
             }
         });
         parts

@@ -129,10 +129,15 @@ impl Marks {
 
     /// Clears the stale marks of `block`, and returns how many of its words are marked.
     pub fn sweep(&self, block: Block) -> u32 {
-        let marks = || self.live().words(block.range()).iter().map(|word| word.load(Relaxed));
         if !self.is_marking() {
             self.next().clear_range(block.range());
         }
+        self.count(block)
+    }
+
+    /// How many words of `block` are marked.
+    pub fn count(&self, block: Block) -> u32 {
+        let marks = || self.live().words(block.range()).iter().map(|word| word.load(Relaxed));
         match marks().fold((0, u64::MAX), |(any, all), bits| (any | bits, all & bits)) {
             (0, _) => 0,
             (_, u64::MAX) => (Block::SIZE / WORD) as u32,

@@ -308,8 +308,7 @@ impl<G: Geometry> BlockLists<G> {
         let memory = &*self.memory;
         let is_own = memory.info(block.start()).owner() == self.owner;
         (is_own && !memory.metadata().is_pinned(block)).then(|| {
-            let words = memory.live_marks().words(block.range()).iter();
-            let live = words.map(|word| word.load(Relaxed).count_ones() as usize * WORD).sum();
+            let live = memory.metadata().marks.count(block) as usize * WORD;
             let class = self.class_of(block).unwrap_or(G::CLASSES);
             Candidate { block, class, live: Some(live), free: G::free_bytes(memory, block, live) }
         })
@@ -388,7 +387,11 @@ macro_rules! forward_to_lists {
         }
 
         fn close_blocks(&self, blocks: &[Block]) {
-            self.0.close(|it| self.0.memory.is_grouped(it) || blocks.binary_search(&it).is_ok());
+            self.0.close(|block| blocks.binary_search(&block).is_ok());
+        }
+
+        fn close_groups(&self) {
+            self.0.close(|block| self.0.memory.is_grouped(block));
         }
 
         unsafe fn reopen_blocks(&self, blocks: &[Block]) {

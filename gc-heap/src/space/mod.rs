@@ -184,11 +184,14 @@ pub unsafe trait Space: Sweep + Send + Sized + 'static {
         None
     }
 
-    /// Has those of its candidates that are in a group or in `blocks`, which is sorted, serve no
-    /// allocation until the next sweep. A plan that evacuates the space calls this in each full collection.
+    /// Has those of its candidates that are in `blocks`, which is sorted, serve no allocation until the
+    /// next sweep. A plan that evacuates the space calls this in each full collection.
     fn close_blocks(&self, blocks: &[Block]) {
         let _ = blocks;
     }
+
+    /// Has its blocks that are in a group serve no allocation until they are reopened. Mutators may run.
+    fn close_groups(&self) {}
 
     /// Sweeps again some blocks that have left their groups, and lets allocation have them.
     ///

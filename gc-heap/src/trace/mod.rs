@@ -1,5 +1,6 @@
 //! Tracing: one loop for every plan, specialised by a [`Policy`].
 
+mod backlog;
 mod cell_loops;
 mod compact;
 mod env;

@@ -6,20 +6,13 @@
 
 use super::packet::{Backlog, Grey};
 use super::scanner::{Scanner, Within};
-use super::{Edge, Overflow, Packet, Permit, Policy, TraceEnv, Visit};
+use super::{Edge, Packet, Permit, Policy, TraceEnv, Visit};
 use crate::metadata::CACHE_LINE;
 use crate::telemetry::TraceStats;
 use gleaner_api::{
     Address, AddressRange, Budget, ObjectRef, Progress, Slot, SlotRun, Tracer, VmBinding,
 };
 use std::mem::{MaybeUninit, take};
-
-/// The most bytes of stack beside a mutator, where shedding or splitting it must not take long.
-const SHORT_STACK: usize = 256 << 10;
-
-/// If one block of the overflow sets leads to this many references, the graph is wide and random.
-/// Then they go to the sets too, because tracing in address order misses the cache far less.
-const WIDE: usize = 32;
 
 /// References in flight. More hides longer misses, but scatters the order of copies.
 pub(super) const PREFETCH: usize = 32;
@@ -178,62 +171,7 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         }
     }
 
-    #[cold]
-    #[inline(never)]
-    fn push_on_full_stack(&mut self, edge: P::Edge) {
-        if self.has_room::<P::Edge>(self.work.edges.len())
-            && self.work.edges.try_reserve(64).is_ok()
-        {
-            return self.work.edges.push(edge);
-        }
-        self.stats.overflows += 1;
-        self.shed();
-        self.put_aside(edge);
-    }
-
-    /// Empties the stack into the overflow sets.
-    fn shed(&mut self) {
-        let mut edges = take(&mut self.work.edges);
-        for (index, &edge) in edges.iter().enumerate() {
-            if let Some(ahead) = edges.get(index + PREFETCH).map(|ahead| ahead.object()) {
-                if self.policy.may_move(ahead) {
-                    ahead.address().prefetch();
-                } else {
-                    self.env.overflow.unvisited.prefetch(ahead);
-                }
-            }
-            self.put_aside(edge);
-        }
-        edges.clear();
-        self.work.edges = edges;
-    }
-
-    /// A set cannot hold the slot, so a target that may move is visited now.
-    #[inline]
-    fn put_aside(&mut self, edge: P::Edge) {
-        if !self.policy.may_move(edge.object()) {
-            self.env.overflow.unvisited.insert(edge.object());
-            self.work.backlog = Backlog::Plenty;
-        } else if let Visit::First(object, _) = self.claim(edge) {
-            self.scan_later(object);
-        }
-    }
-
-    /// Whether a stack with `len` entries of `T` may double.
-    fn has_room<T>(&self, len: usize) -> bool {
-        let most = self.env.stack_limit;
-        2 * len.max(1) * size_of::<T>() <= if P::CONCURRENT { most.min(SHORT_STACK) } else { most }
-    }
-
-    fn scan_later(&mut self, object: ObjectRef) {
-        // SAFETY: the object was just claimed, so it is initialised.
-        if !unsafe { self.env.vm.is_leaf(object) } {
-            self.env.overflow.unscanned.insert(object);
-            self.work.backlog = Backlog::Plenty;
-        }
-    }
-
-    fn claim(&mut self, edge: P::Edge) -> Visit {
+    pub(super) fn claim(&mut self, edge: P::Edge) -> Visit {
         if self.shared { self.claim_as::<true>(edge) } else { self.claim_as::<false>(edge) }
     }
 
@@ -386,7 +324,7 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
     }
 
     #[inline(always)]
-    fn prepare_visit(&self, object: ObjectRef) {
+    pub(super) fn prepare_visit(&self, object: ObjectRef) {
         // The head of an object often lies across two cache lines.
         object.address().prefetch();
         (object.address() + 32).prefetch();
@@ -439,31 +377,6 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         if work == 0 && self.work.backlog != Backlog::None { self.take_backlog() } else { work }
     }
 
-    /// Traces one block's worth of the overflow sets, and returns the work that it was.
-    #[cold]
-    fn take_backlog(&mut self) -> usize {
-        let mut objects = [const { MaybeUninit::<ObjectRef>::uninit() }; Overflow::MOST_IN_BLOCK];
-        self.work.backlog = Backlog::None;
-        let Some((objects, visited)) = self.env.overflow.take(self.env.memory, &mut objects) else {
-            return 0;
-        };
-        self.work.backlog = Backlog::Plenty;
-        objects.iter().take(PREFETCH).for_each(|&object| self.prepare_visit(object));
-        for (index, &object) in objects.iter().enumerate() {
-            objects.get(index + PREFETCH).inspect(|&&ahead| self.prepare_visit(ahead));
-            let visit =
-                if visited { Visit::First(object, 0) } else { self.claim(Edge::new(object, None)) };
-            if let Visit::First(object, _) = visit {
-                // SAFETY: the object has been claimed, and by this tracer or for it.
-                unsafe { self.scan(object) };
-            }
-        }
-        if self.work.edges.len() >= WIDE {
-            self.shed();
-        }
-        objects.len().max(1)
-    }
-
     fn scan_slice(&mut self, holder: ObjectRef, range: AddressRange) {
         let slice =
             AddressRange::new(range.start, range.len.min(SLICE * SlotRun::<V::Slot>::STRIDE));
@@ -474,12 +387,6 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         }
         self.stats.slices += 1;
         Scanner { tracer: self, holder }.each(SlotRun::filling(slice));
-    }
-
-    /// Makes room for one more piece of grey work, if that is allowed and possible.
-    pub(super) fn reserve_grey(&mut self) -> bool {
-        let (len, capacity) = (self.work.grey.len(), self.work.grey.capacity());
-        len < capacity || self.has_room::<Grey>(len) && self.work.grey.try_reserve(1).is_ok()
     }
 }
 

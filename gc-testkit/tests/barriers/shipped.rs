@@ -154,7 +154,10 @@ impl<const TAKES: bool> Collector for Full<TAKES> {
     }
 
     fn take(&self, heap: &ModelHeap) -> Vec<Entry> {
-        let targets = self.0.0.lock().overflow().unwrap().take_alone(heap.tables().range());
+        let (barrier, extent) = (self.0.0.lock(), heap.tables().range());
+        let targets =
+            barrier.overflow().unwrap().take(extent, |parts, _, fill| fill(parts)).concat();
+        drop(barrier);
         targets.into_iter().filter(|_| TAKES).map(Entry::Keep).chain(self.0.take(heap)).collect()
     }
 }

@@ -12,7 +12,7 @@
 //! | `binding` | the program as a runtime |
 //! | `collector` | starting, closing, and the way into the library |
 //! | `pause`, `fork` | stopping the world |
-//! | `finalize`, `alloc`, `api` | what C calls |
+//! | `finalize`, `alloc`, `free`, `api` | what C calls |
 
 mod alloc;
 pub mod api;
@@ -22,6 +22,7 @@ pub mod collector;
 mod finalize;
 mod finalizers;
 pub mod fork;
+mod free;
 mod free_cells;
 pub mod holds;
 mod hooks;

@@ -23,9 +23,9 @@ pub fn defaults() -> Options {
     if !link::replaces_malloc() {
         let options = Options::new().with_growth(GROWTH);
         // Without the interposers, a worker's start takes the loader's lock, and could block a fork.
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let most = if Glibc::get().is_interposed { MOST_WORKERS } else { 0 };
-        return options.with_workers(most.min(cores - 1));
+        let cores = Glibc::get().is_interposed.then(std::thread::available_parallelism);
+        let spare = cores.and_then(Result::ok).map_or(0, |cores| cores.get() - 1);
+        return options.with_workers(spare.min(MOST_WORKERS));
     }
     // A thread that a program does not know of breaks `unshare`, and escapes its sandbox. Huge pages
     // would make all of a buffer or a stack resident, of which it touches a little.

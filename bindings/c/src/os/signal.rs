@@ -218,11 +218,14 @@ pub unsafe fn pass_on(info: *mut siginfo_t, context: *mut c_void) {
     unsafe { transmute::<usize, Handler>(GLIBCS_HANDLER.load(SeqCst))(SETXID, info, context) };
 }
 
-/// Sends `signal` to the thread of this process that has this kernel id, and says whether it went.
-pub fn send(thread: libc::pid_t, signal: c_int) -> bool {
+/// Sends `signal` to the thread of this process that has this kernel id. The error is an `errno`.
+pub fn send(thread: libc::pid_t, signal: c_int) -> Result<(), c_int> {
     let arguments = [std::process::id() as usize, thread as usize, signal as usize];
     // SAFETY: the kernel checks all arguments.
-    unsafe { syscall(libc::SYS_tgkill, arguments) == 0 }
+    match unsafe { syscall(libc::SYS_tgkill, arguments) } {
+        0 => Ok(()),
+        error => Err(-error as c_int),
+    }
 }
 
 pub fn without(mut set: sigset_t, signal: c_int) -> sigset_t {

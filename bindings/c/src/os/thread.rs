@@ -169,10 +169,7 @@ impl Liveness {
 
     /// Asks the kernel about a thread that does not answer. An emulator may accept the mutex and never mark it.
     pub fn inquire(&mut self) {
-        let arguments = [std::process::id() as usize, self.id as usize, 0];
-        // SAFETY: with no signal the call only checks its arguments.
-        let result = unsafe { super::arch::syscall(libc::SYS_tgkill, arguments) };
-        self.has_ended |= result == -(libc::ESRCH as isize);
+        self.has_ended |= super::signal::send(self.id, 0) == Err(libc::ESRCH);
     }
 
     pub fn has_ended(&mut self) -> bool {
@@ -183,7 +180,7 @@ impl Liveness {
                     libc::pthread_mutex_trylock(mutex.get()) == libc::EOWNERDEAD
                         && libc::pthread_mutex_unlock(mutex.get()) == 0
                 },
-                None => !super::signal::send(self.id, 0),
+                None => super::signal::send(self.id, 0).is_err(),
             };
         self.has_ended
     }

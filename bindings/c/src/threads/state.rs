@@ -155,7 +155,7 @@ impl Thread {
         let id = self.id.load(Relaxed);
         // Both signals may queue, so only one of each is ever on its way.
         let send = |signal: c_int, owed: &AtomicBool| {
-            owed.swap(true, SeqCst) || signal::send(id, signal) || !owed.swap(false, SeqCst)
+            owed.swap(true, SeqCst) || signal::send(id, signal).is_ok() || !owed.swap(false, SeqCst)
         };
         // SAFETY: the caller's promise.
         let by_setxid =

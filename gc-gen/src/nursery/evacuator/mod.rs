@@ -132,7 +132,7 @@ impl<'a, M: Space, R: RememberedSet, T: TracerKind> Evacuator<'a, M, R, T> {
         let progress = under_way.advance(memory, mature, &groups.records, budget);
         if progress.is_done() {
             let holes = mature.reusable();
-            mature.close_blocks(&[]);
+            mature.close_groups();
             (*survey, *closed) = (None, holes.saturating_sub(mature.reusable()));
         }
         progress

@@ -77,4 +77,21 @@ mod tests {
         assert!(message.starts_with("cannot write the dump") && message.contains("out"));
         assert_eq!(left, ("old".into(), 1));
     }
+
+    #[test]
+    fn a_file_that_cannot_take_its_place_is_kept_and_named() {
+        let folder = std::env::temp_dir().join(format!("{:x}", Random::unpredictable().next()));
+        fs::create_dir(&folder).unwrap();
+        let path = folder.join("out");
+        let mut fill =
+            |file: &mut File| fs::create_dir_all(path.join("taken")).and(file.write_all(b"new"));
+        let message = save("dump", &path, &mut fill).unwrap_err().to_string();
+        let mut entries = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path());
+        let part = entries.find(|entry| entry.is_file()).unwrap();
+        let text = fs::read_to_string(&part).unwrap();
+        drop(entries);
+        fs::remove_dir_all(&folder).unwrap();
+        assert!(message.contains(&format!("saved as {part:?}")), "{message}");
+        assert_eq!(text, "new");
+    }
 }

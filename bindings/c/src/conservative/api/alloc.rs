@@ -3,6 +3,7 @@
 use crate::conservative::alloc::{self, Collecting, Request, Site, SlowPath, fail};
 use crate::conservative::block::{ALIGN, Block, Blocks};
 use crate::conservative::collector::{self, Need};
+use crate::conservative::free;
 use crate::conservative::kinds;
 use crate::conservative::tag::Tag;
 use crate::os::{self, arch};
@@ -159,7 +160,7 @@ unsafe extern "C-unwind" fn realloc(block: *mut c_void, size: usize, site: Site)
     };
     // SAFETY: the header's contract.
     unsafe {
-        let resize = |(blocks, block)| alloc::resize(blocks, block, size, allocate);
+        let resize = |(blocks, block)| free::resize(blocks, block, size, allocate);
         find_start(block).map_or_else(|| fail(os::EINVAL), resize)
     }
 }
@@ -172,7 +173,7 @@ unsafe extern "C" fn gc_free_now(block: *mut c_void) {
             .vm()
             .blocks()
             .at(Address::of(block))
-            .map(|it| unsafe { alloc::free_now(mutator, it) })
+            .map(|it| unsafe { free::free_now(mutator, it) })
     });
 }
 
@@ -180,7 +181,7 @@ unsafe extern "C" fn gc_free_now(block: *mut c_void) {
 unsafe extern "C" fn gc_free(block: *mut c_void) {
     // SAFETY: the header's contract.
     if let Some((blocks, block)) = unsafe { find_start(block) } {
-        alloc::free(blocks, block);
+        free::free(blocks, block);
     }
 }
 

@@ -7,6 +7,7 @@ use crate::conservative::alloc::{self, Allocation, Request, Site, SlowPath, fail
 use crate::conservative::block::{ALIGN, Block, Blocks};
 use crate::conservative::collector::{self, Need};
 use crate::conservative::finalize;
+use crate::conservative::free;
 use crate::conservative::tag::Tag;
 use crate::os::exports::Exports;
 use crate::os::loader::Glibc;
@@ -177,7 +178,7 @@ unsafe extern "C" fn gc_hook_realloc(
         false => allocate_slowly(size, site, request, ALIGN),
     };
     // SAFETY: the contract of `realloc`.
-    let new = unsafe { alloc::resize(blocks, block, size, allocate) };
+    let new = unsafe { free::resize(blocks, block, size, allocate) };
     if new == block.start().as_ptr() && !IS_UNOBSERVED.load(Relaxed) {
         collector::with_tables(Need::OnlyIfRunning, |tables| {
             tables.leaks.open.entry(block.start()).and_modify(|it| *it = (Address::of(site), size));
@@ -210,7 +211,7 @@ unsafe extern "C" fn free_slowly(block: *mut c_void) {
         collector::with(Need::OnlyIfRunning, |_| ());
     }
     if let Some(blocks) = blocks_around(block) {
-        blocks.at(Address::of(block)).inspect(|&it| alloc::free(blocks, it));
+        blocks.at(Address::of(block)).inspect(|&it| free::free(blocks, it));
         return;
     }
     if HAS_FOREIGN.load(Relaxed) {
