@@ -30,14 +30,14 @@ impl<V: VmBinding, P: Plan> Mutator<V, P> {
             self.with_a_check(|this| this.step_for(Cause::Stress, &mut Budget::work(STRESS_STEP)));
             self.context().run_drops_if_automatic();
         }
+        // What a pause takes back stays paid for. Otherwise a step would earn the next by its refills alone.
         let lent = self.state.lent();
-        let unpaid = lent.wrapping_sub(self.state.paced);
-        if unpaid >= Block::SIZE / 2 && unpaid >= self.context().memory().sizing.instalment() {
+        if let Ok(unpaid) = usize::try_from(lent.wrapping_sub(self.state.paced).cast_signed())
+            && unpaid >= Block::SIZE / 2
+            && unpaid >= self.context().memory().sizing.instalment()
+        {
             self.state.paced = lent;
-            // It is negative if the thread has given its buffers back.
-            if unpaid.cast_signed() > 0 {
-                self.pay_for(unpaid);
-            }
+            self.pay_for(unpaid);
         }
     }
 

@@ -14,6 +14,7 @@ cases! {
     sweeping_is_done_in_steps if Cycles Exact,
     marking_ends_although_the_program_undoes_it if Cycles,
     allocation_pays_for_cycles_in_time if Cycles,
+    steps_are_spread_over_allocation if Cycles,
     a_request_that_finds_no_room_needs_no_full_pause if Cycles Exact,
     a_request_in_mid_cycle_reclaims_everything if Cycles Exact,
     a_heap_may_be_dropped_in_mid_cycle if Cycles,
@@ -162,6 +163,21 @@ fn allocation_pays_for_cycles_in_time(subject: &Subject) {
         stats.pause_count(PauseKind::FinalMark) >= 2 && full_collections(&stats) == 0,
         "{stats}"
     );
+}
+
+/// A pause takes every buffer back, and each size then needs a new one.
+fn steps_are_spread_over_allocation(subject: &Subject) {
+    let options = "workers=0,min_heap=12M,max_heap=12M,pause_goal=10s";
+    let (thread, [list, node]) = (&mut *subject.start(options), Reg::several());
+    thread.list(list, 100_000);
+    let pauses = |stats: &Stats| stats.pause_count(PauseKind::Increment);
+    let mut few_kib = |thread: &mut dyn Thread| {
+        (0..32).for_each(|index| {
+            thread.alloc(node, Spec::new(0, 0).with_data(8 + index % 4 * 48), &[])
+        });
+    };
+    let most = (0..4000).map(|_| increase(thread, pauses, &mut few_kib)).max();
+    assert!(most <= Some(4), "{most:?} steps for 32 small objects");
 }
 
 /// Each array dies just before the next is asked for, and no two fit, so no pacer can be in time.
