@@ -111,6 +111,8 @@ impl<'a, M: Space, R: RememberedSet, T: TracerKind> Evacuator<'a, M, R, T> {
         budget: &mut Budget,
     ) -> Progress {
         let Nursery { mature, groups, goal, .. } = self.0;
+        let spent = take(&mut groups.records.waiting.lock().spent);
+        drop(spent);
         let (memory, State { marked, closed, survey, .. }) =
             (context.memory(), &mut *groups.state.lock());
         let under_way = match survey {
@@ -211,7 +213,7 @@ impl<'a, M: Space, R: RememberedSet, T: TracerKind> Evacuator<'a, M, R, T> {
     fn take_batch<V: VmBinding>(&self, pause: &mut Pause<'_, V>, units: usize) -> Batch {
         let (context, memory) = (pause.context(), pause.context().memory());
         let (table, mut batch) = (memory.groups(), Batch::default());
-        let waiting = &mut self.0.groups.records.waiting.lock().groups;
+        let Waiting { groups: waiting, spent, .. } = &mut *self.0.groups.records.waiting.lock();
         let mut room = memory.size().until_limit();
         while let Some(Members { group, blocks, records }) = waiting.front_mut() {
             // The sweep has freed the others.
@@ -237,7 +239,7 @@ impl<'a, M: Space, R: RememberedSet, T: TracerKind> Evacuator<'a, M, R, T> {
                 table.set(block.start(), None);
             }
             batch.units += cost;
-            waiting.pop_front();
+            spent.extend(waiting.pop_front());
         }
         batch
     }
@@ -245,7 +247,7 @@ impl<'a, M: Space, R: RememberedSet, T: TracerKind> Evacuator<'a, M, R, T> {
     /// Gives up every group. A collection of the whole heap follows in this pause, and reopens them.
     pub unsafe fn abandon<V: VmBinding>(&self, pause: &mut Pause<'_, V>) {
         let Groups { records: Records { table, waiting, .. }, state, .. } = &self.0.groups;
-        for Members { group, blocks, .. } in take(&mut waiting.lock().groups) {
+        for Members { group, blocks, .. } in take(&mut *waiting.lock()).groups {
             pause.forget_entries(group);
             let members = blocks.iter().filter(|(block, _)| table.member(block.start()).is_some());
             members.for_each(|(block, _)| table.set(block.start(), None));

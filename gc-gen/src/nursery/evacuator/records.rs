@@ -36,13 +36,16 @@ pub(super) struct Waiting {
     pub groups: VecDeque<Members>,
     /// How many more records may be kept.
     allowance: usize,
+    /// The groups that have been evacuated. The last to be freed may have the allocator return the memory
+    /// of all to the system, which takes too long for a pause.
+    pub spent: Vec<Members>,
 }
 
 impl Waiting {
     /// No groups yet. Their records may take about `bytes`.
     pub fn new(bytes: usize) -> Self {
         // A vector is two-thirds full on average.
-        Self { groups: VecDeque::new(), allowance: bytes / (3 * WORD) }
+        Self { allowance: bytes / (3 * WORD), ..Self::default() }
     }
 
     /// Puts `block`, which lies above all the others, in a new group or the last. Says whether there was
