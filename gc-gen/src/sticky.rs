@@ -5,7 +5,7 @@ use crate::young::{Accounts, RememberedRoots};
 use gleaner_api::sync::Mutex;
 use gleaner_api::{Cause, Error, PauseKind, Stats, VmBinding};
 use gleaner_heap::{
-    Audit, Census, Context, Effort, InPlace, Movement, Parallel, Pause, Plan, PlanInfo,
+    Audit, Census, Context, Effort, InPlace, Mark, Movement, Parallel, Pause, Plan, PlanInfo,
     RegionSpace, Request, Scope, Space, Sweep, TracerKind,
 };
 use gleaner_marksweep::Defragmenter;
@@ -59,7 +59,8 @@ impl<R: RememberedSet, T: TracerKind> Sticky<R, T> {
     unsafe fn collect_young<V: VmBinding>(&self, pause: &mut Pause<'_, V, T>) {
         let context = pause.context();
         // SAFETY: the caller's promise, and this plan has no cycles.
-        let (stats, remembered) = unsafe { self.remembered.mark_young(pause) };
+        let (stats, remembered) =
+            unsafe { self.remembered.mark_young(pause, Mark::new(context.memory().live_marks())) };
         // SAFETY: every young object that is reachable has been marked.
         unsafe { pause.begin_sweep(Scope::Young, &[&self.space]) };
         let young = self.state.lock().0.young(context);

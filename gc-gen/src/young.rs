@@ -8,7 +8,7 @@ use gleaner_api::{
     Address, AddressRange, Barrier, Error, GenerationStats, ObjectRef, TotalBytes, VmBinding,
 };
 use gleaner_heap::{
-    Audit, Bitmap, Census, Context, Mark, Memory, Pause, Rule, Scope, TraceStats, TracerKind,
+    Audit, Bitmap, Census, Context, Memory, Pause, Policy, Rule, Scope, TraceStats, TracerKind,
 };
 use std::collections::{BTreeMap, HashSet};
 use std::mem::take;
@@ -121,16 +121,17 @@ impl<R: RememberedSet, A: Ages> RememberedRoots<R, A> {
     /// entries the set had.
     ///
     /// # Safety
-    /// `pause` belongs to this set's heap, in which no cycle is marking.
-    pub unsafe fn mark_young<V: VmBinding, T: TracerKind>(
+    /// `pause` belongs to this set's heap, in which no cycle is marking. `policy` marks in its live bitmap,
+    /// and wants what is unmarked there.
+    pub unsafe fn mark_young<'a, V: VmBinding, T: TracerKind>(
         &self,
-        pause: &mut Pause<'_, V, T>,
+        pause: &mut Pause<'a, V, T>,
+        policy: impl Policy<'a>,
     ) -> (TraceStats, usize) {
-        let context = pause.context();
         // SAFETY: the world is stopped. Old objects are marked, so the policy wants the young ones,
         // and by the invariant `remembered` the old roots are all other references to them.
         unsafe {
-            let (roots, policy) = (self.take(context), Mark::new(context.memory().live_marks()));
+            let roots = self.take(pause.context());
             let stats = pause.trace(Scope::Young, policy, |tracer| {
                 roots.scan::<V, _, T>(tracer, &|_, _| {});
             });

@@ -66,9 +66,14 @@ impl ByBlocks {
     }
 }
 
-#[cfg(loom)]
 impl<const SHIFT: u32> ByBlocks<SHIFT> {
+    #[inline(always)]
+    pub(crate) fn is_mature(&self, object: ObjectRef) -> bool {
+        self.blocks.get(object.address()).is_some_and(|block| block.owner() == self.mature)
+    }
+
     /// For a model, which has its own table of blocks.
+    #[cfg(loom)]
     pub fn over(blocks: Table<BlockInfo, SHIFT>, eden: Owner, mature: Owner) -> Self {
         Self { blocks, eden, mature }
     }
@@ -91,7 +96,6 @@ impl<const SHIFT: u32> Ages for ByBlocks<SHIFT> {
 
     #[inline(always)]
     fn is_old(&self, old: &Bitmap, object: ObjectRef) -> bool {
-        self.blocks.get(object.address()).is_some_and(|block| block.owner() == self.mature)
-            || old.is_set(object.address())
+        self.is_mature(object) || old.is_set(object.address())
     }
 }

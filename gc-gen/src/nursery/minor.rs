@@ -4,6 +4,7 @@
 //! it is several times as fast to mark them and give their blocks to the mature space, and they keep
 //! the order in which the program made them.
 
+use super::mark::MarkYoung;
 use super::promote::{Minor, Promote, Survivors};
 use super::tuning::Sample;
 use super::{Nursery, Tenure};
@@ -204,8 +205,9 @@ impl<M: Space, R: RememberedSet, T: TracerKind> Nursery<M, R, T> {
     }
 
     unsafe fn mark<V: VmBinding>(&self, pause: &mut Pause<'_, V, T>) -> Outcome {
-        // SAFETY: the caller's promise.
-        let (stats, remembered) = unsafe { self.remembered.mark_young(pause) };
+        let policy = MarkYoung::new(pause.context().memory().live_marks(), self.remembered.ages());
+        // SAFETY: the caller's promise, and every object of the mature space is marked or dead.
+        let (stats, remembered) = unsafe { self.remembered.mark_young(pause, policy) };
         Outcome { stats, survivors: Survivors::default(), remembered, inhabited: 0 }
     }
 

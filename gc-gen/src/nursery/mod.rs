@@ -5,6 +5,7 @@
 
 mod bounds;
 mod evacuator;
+mod mark;
 mod minor;
 mod promote;
 mod tuning;
