@@ -2,17 +2,20 @@
 //! it back.
 
 use super::packet::{Backlog, Grey};
-use super::serial::PREFETCH;
+use super::serial::{BATCH, PREFETCH};
 use super::{Edge, Overflow, Policy, SerialTracer, Visit};
 use gleaner_api::{ObjectRef, VmBinding};
 use std::mem::{MaybeUninit, take};
 
-/// The most bytes of stack beside a mutator, where shedding or splitting it must not take long.
+/// The most bytes of stack beside a mutator, where splitting it must not take long.
 const SHORT_STACK: usize = 256 << 10;
 
 /// If one block of the overflow sets leads to this many references, the graph is wide and random.
 /// Then they go to the sets too, because tracing in address order misses the cache far less.
 const WIDE: usize = 32;
+
+/// The units of work that an edge is to shed. It misses the cache, and may take a page fault.
+const SHED_COST: usize = 2;
 
 impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
     #[cold]
@@ -28,11 +31,14 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
         self.put_aside(edge);
     }
 
-    /// Empties the stack into the overflow sets.
-    fn shed(&mut self) {
+    /// Empties the stack into the overflow sets, and returns the work that it was. Beside a mutator it does
+    /// one batch of that, and leaves the rest to the next.
+    pub(super) fn shed(&mut self) -> usize {
         let mut edges = take(&mut self.work.edges);
-        for (index, &edge) in edges.iter().enumerate() {
-            if let Some(ahead) = edges.get(index + PREFETCH).map(|ahead| ahead.object()) {
+        let kept = if P::CONCURRENT { edges.len().saturating_sub(BATCH / SHED_COST) } else { 0 };
+        let shed = &edges[kept..];
+        for (index, &edge) in shed.iter().enumerate() {
+            if let Some(ahead) = shed.get(index + PREFETCH).map(|ahead| ahead.object()) {
                 if self.policy.may_move(ahead) {
                     ahead.address().prefetch();
                 } else {
@@ -41,8 +47,10 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
             }
             self.put_aside(edge);
         }
-        edges.clear();
-        self.work.edges = edges;
+        let work = SHED_COST * shed.len();
+        edges.truncate(kept);
+        (self.work.edges, self.work.is_shedding) = (edges, kept > 0);
+        work
     }
 
     /// A set cannot hold the slot, so a target that may move is visited now.

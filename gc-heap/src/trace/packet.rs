@@ -28,6 +28,8 @@ pub struct Packet<E> {
     pub(super) edges: Vec<E>,
     pub(super) grey: Vec<Grey>,
     pub(super) backlog: Backlog,
+    /// Whether the edges are on their way into the overflow sets.
+    pub(super) is_shedding: bool,
     /// What other workers have found, kept whole so that it can be shared out again at no cost.
     pub(super) parts: Vec<Self>,
 }
@@ -41,7 +43,13 @@ impl<E> Default for Packet<E> {
 /// The work of following these references.
 impl<E> From<Vec<E>> for Packet<E> {
     fn from(edges: Vec<E>) -> Self {
-        Self { edges, grey: Vec::new(), backlog: Backlog::None, parts: Vec::new() }
+        Self {
+            edges,
+            grey: Vec::new(),
+            backlog: Backlog::None,
+            is_shedding: false,
+            parts: Vec::new(),
+        }
     }
 }
 
@@ -70,6 +78,7 @@ impl<E> Packet<E> {
             return self.parts.pop();
         }
         let mut other = Self::from(self.edges.drain(..self.edges.len() / 2).collect::<Vec<E>>());
+        other.is_shedding = self.is_shedding;
         if self.backlog == Backlog::Plenty {
             other.backlog = Backlog::Maybe;
         }
@@ -96,6 +105,7 @@ impl<E> Packet<E> {
         self.edges.append(&mut other.edges);
         self.grey.append(&mut other.grey);
         self.backlog = self.backlog.max(other.backlog);
+        self.is_shedding |= other.is_shedding;
         self.parts.append(&mut other.parts);
     }
 

@@ -102,7 +102,9 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
             // SAFETY: the caller gives slots of `holder`.
             return unsafe { self.scan_run_carefully(holder, run) };
         }
-        // Whether a slot is wanted cannot be predicted, so it decides only whether the entry is kept.
+        // In most graphs, whether a slot is wanted cannot be predicted, so it decides only whether the
+        // entry is kept. In trees it can, and a branch lets the next visit start before the marks are read.
+        let is_tree = self.env.vm.needs().copies_depth_first;
         for slot in run.iter().rev() {
             // SAFETY: the caller gives slots of `holder`, and the stack has room for all of them.
             unsafe {
@@ -111,6 +113,12 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
                 let wanted = self.policy.wants_from(holder, target);
                 if wanted {
                     self.policy.note(holder, slot.address(), target);
+                }
+                if is_tree {
+                    if !wanted {
+                        continue;
+                    }
+                    self.prepare_visit(target);
                 }
                 edges.add(len).write(Edge::new(target, Some(slot.address())));
                 len += usize::from(wanted);
@@ -249,7 +257,9 @@ impl<'a, V: VmBinding, P: Policy<'a>> SerialTracer<'a, V, P> {
 
     /// Does about `limit` units of work, and returns how many.
     pub(super) fn run_batch(&mut self, limit: usize) -> usize {
-        if P::CONCURRENT || self.shared {
+        if P::CONCURRENT && self.work.is_shedding {
+            self.shed()
+        } else if P::CONCURRENT || self.shared {
             self.run::<true>(limit)
         } else {
             self.run::<false>(limit)
