@@ -6,7 +6,7 @@ use crate::support::Random;
 use gleaner_api::sync::Mutex;
 use gleaner_api::{Error, ObjectRef, OutOfMemory, VmBinding};
 use hashbrown::HashTable;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, Hasher, RandomState};
 
 /// A table this small is never purged of its dead entries.
 const LEAST_PURGE: usize = 256;
@@ -38,11 +38,13 @@ pub struct WeakTable<T> {
     index: HashTable<Position>,
     /// How many weak entries the heap had cleared at the last purge.
     cleared: usize,
+    /// How many keys it was ever given.
+    insertions: u64,
 }
 
 impl<T> Default for WeakTable<T> {
     fn default() -> Self {
-        Self { entries: Vec::new(), index: HashTable::new(), cleared: 0 }
+        Self { entries: Vec::new(), index: HashTable::new(), cleared: 0, insertions: 0 }
     }
 }
 
@@ -58,6 +60,7 @@ impl<T> WeakTable<T> {
         likely.filter(move |&position| self.entries[position].hash == hash)
     }
 
+    #[inline]
     fn index(&mut self, position: usize) {
         let hash = |position: &Position| mix(self.entries[*position as usize].hash);
         let position = position.try_into().expect("a heap has fewer than 2^32 weak entries");
@@ -96,6 +99,7 @@ impl<T> WeakTable<T> {
 
     /// Takes the place of a dead entry with the same hash, or else comes last.
     fn put(&mut self, entry: Entry<T>) {
+        self.insertions += 1;
         self.purge_if_stale();
         let dead = self.positions(entry.hash).find(|&at| self.entries[at].key.is_cleared());
         if let Some(position) = dead {
@@ -159,15 +163,22 @@ impl Interner {
         bytes: &[u8],
         create: impl FnOnce(&mut Mutator<V, P>) -> Result<ObjectRef, OutOfMemory>,
     ) -> Result<ObjectRef, Error> {
-        let hash = self.hasher.hash_one(bytes);
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(bytes);
+        let hash = hasher.finish();
         // SAFETY: the table holds only strings that `create` made.
         let matches = |string: ObjectRef| unsafe { &*(self.contents)(string) } == bytes;
-        if let Some((string, ())) = self.table.lock().find(mutator, hash, matches)? {
+        let mut table = self.table.lock();
+        if let Some((string, ())) = table.find(mutator, hash, matches)? {
             return Ok(string);
         }
+        let insertions = table.insertions;
+        drop(table);
         // No lock is held across the safepoint, so another thread may get there first.
         let (new, mut table) = (create(mutator)?, self.table.lock());
-        if let Some((string, ())) = table.find(mutator, hash, matches)? {
+        if table.insertions != insertions
+            && let Some((string, ())) = table.find(mutator, hash, matches)?
+        {
             return Ok(string);
         }
         // SAFETY: the caller's promise.
