@@ -109,6 +109,10 @@ impl HugePages {
         self.touching = 0..0;
     }
 
+    pub fn is_being_touched(&self, pages: &Range<usize>) -> bool {
+        pages.start < self.touching.end && self.touching.start < pages.end
+    }
+
     /// The first page from `first` on at which `count` pages keep clear of what a worker is touching.
     pub fn clear_of_worker(&self, count: usize) -> impl Fn(usize) -> usize + use<> {
         let Range { start, end } = self.touching;
@@ -167,6 +171,8 @@ mod tests {
             assert!(matches!(huge.grow(pool, &pages, true), Advice::Keep));
             pool.take(&pages);
         }
+        let edges = [0..piece.start, 0..piece.start + 1, piece.end - 1..9999, piece.end..9999];
+        assert_eq!(edges.map(|pages| huge.is_being_touched(&pages)), [false, true, true, false]);
         huge.end_touching();
         assert!(pool.find_pages(24, huge.clear_of_worker(24)).unwrap().start < piece.end);
         assert!(matches!(huge.withdraw(), Advice::Withdraw));

@@ -207,6 +207,10 @@ impl LockedPages<'_> {
     /// # Safety
     /// Nothing needs its contents.
     pub(super) unsafe fn zero_by_discarding(&mut self, range: AddressRange) -> bool {
+        // On Windows the pages are gone for a moment, in which a worker's touch would fault.
+        if self.state.huge.is_being_touched(&self.pages.numbers(range)) {
+            return false;
+        }
         self.withdraw_huge_pages();
         // SAFETY: the caller's promise.
         unsafe { self.pages.reservation.discard(range) }
