@@ -14,7 +14,7 @@ const FOLDERS: &[(&str, &[&str])] = &[
     ("bindings/c/src/conservative", &[
         "tag", "interior", "block", "kinds", "free_cells", "names", "marking", "plan", "settings", "hooks",
         "map", "mappings", "holds", "leaks", "links", "finalizers", "tables",
-        "roots", "binding", "collector", "pause", "fork", "finalize", "alloc", "api",
+        "roots", "binding", "collector", "pause", "fork", "finalize", "alloc", "free", "api",
     ]),
     ("bindings/c/src/interpose", &[]),
     ("bindings/c/src/threads", &[]),
