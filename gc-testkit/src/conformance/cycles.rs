@@ -171,12 +171,12 @@ fn steps_are_spread_over_allocation(subject: &Subject) {
     let (thread, [list, node]) = (&mut *subject.start(options), Reg::several());
     thread.list(list, 100_000);
     let pauses = |stats: &Stats| stats.pause_count(PauseKind::Increment);
-    let mut few_kib = |thread: &mut dyn Thread| {
+    let few_kib = |thread: &mut dyn Thread| {
         (0..32).for_each(|index| {
             thread.alloc(node, Spec::new(0, 0).with_data(8 + index % 4 * 48), &[])
         });
     };
-    let most = (0..4000).map(|_| increase(thread, pauses, &mut few_kib)).max();
+    let most = (0..4000).map(|_| increase(thread, pauses, few_kib)).max();
     assert!(most <= Some(4), "{most:?} steps for 32 small objects");
 }
 
