@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 cases! {
     the_queue_may_be_drained_in_mid_cycle if Cycles Exact,
+    a_pause_may_come_while_finalizers_are_queued if Cycles Exact,
     a_weak_load_at_any_step_is_safe if Cycles,
     reading_weak_entries_keeps_no_target if Cycles Exact,
     a_weak_list_that_is_always_read_stays_short if Cycles Exact,
@@ -44,6 +45,26 @@ fn the_queue_may_be_drained_in_mid_cycle(subject: &Subject) {
         thread.check_list(list, len);
         thread.load(kept, kept, 0);
     }
+}
+
+/// For some steps the objects have left the table of finalizers, and are not yet in the queue.
+fn a_pause_may_come_while_finalizers_are_queued(subject: &Subject) {
+    const OBJECTS: u64 = 6000;
+    let (thread, [list]) = (&mut *subject.start(&format!("{MANUAL},verify")), Reg::several());
+    for token in 0..OBJECTS {
+        thread.alloc(list, Spec::new(0, 1), &[list]);
+        thread.add_finalizer(list, token);
+    }
+    thread.collect();
+    thread.clear(list);
+    begin_marking(thread);
+    finish_cycle(thread, 3000, |thread| {
+        if subject.plan.generational {
+            thread.collect_quickly();
+        }
+    });
+    thread.assert_sound();
+    assert_eq!(std::iter::from_fn(|| thread.next_finalizable(list)).count() as u64, OBJECTS);
 }
 
 /// There are so many entries that they are cleared over several steps. Until one is, its dead target

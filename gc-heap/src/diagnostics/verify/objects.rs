@@ -58,6 +58,8 @@ pub(super) trait Objects {
     }
     fn names_by_header(&self) -> bool;
     fn is_conservative(&self) -> bool;
+    /// Whether a marking is clearing the tables. No table then has the objects that it is about to finalize.
+    fn is_clearing(&self) -> bool;
     /// What a slot that held the low bits of `bits` would refer to.
     fn decode(&self, bits: u64) -> Option<ObjectRef>;
     fn log(&self, line: &str);
@@ -85,6 +87,10 @@ impl<V: VmBinding> Objects for Context<V> {
 
     fn is_conservative(&self) -> bool {
         self.vm().needs().is_conservative
+    }
+
+    fn is_clearing(&self) -> bool {
+        self.references.clearing.get()
     }
 
     fn decode(&self, bits: u64) -> Option<ObjectRef> {

@@ -3,7 +3,8 @@
 //! Invariant `exact`: outside a collection, `starts` has a bit for each object that the runtime may
 //! refer to, and for no other address. An object loses it in the first pause in which nothing leads
 //! to it, whether or not the plan then frees it. So a missing root shows as soon on a plan that
-//! collects rarely as on one that collects all the time.
+//! collects rarely as on one that collects all the time. Only a pause that comes while a marking clears
+//! the tables takes no bit away.
 //!
 //! Ordering: a thread sets an object's bits before the store that shows the object to another, and
 //! they are cleared only in a pause or once no thread can reach it.

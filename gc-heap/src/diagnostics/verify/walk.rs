@@ -122,8 +122,9 @@ impl<'a> Walk<'a> {
             if is_sound && self.occasion == Occasion::BeforeCollection {
                 // SAFETY: as above.
                 unsafe { self.heap.record_suspects(&self.trail, &sightings) };
-                // An ambiguous word may lead to any object again.
-                let is_exact = !self.heap.objects.is_conservative();
+                // An ambiguous word may lead to any object again, and so may the finalizer queue.
+                let is_exact =
+                    !self.heap.objects.is_conservative() && !self.heap.objects.is_clearing();
                 shadow.begin_pause(is_exact, &|object| !self.is_unseen(object));
             }
             shadow.state.lock().trail = self.trail;
