@@ -12,7 +12,7 @@ use gleaner_gen::{CardTable, FieldLog, Generational, ObjectLog, RememberedSet};
 use gleaner_testkit::workloads::{Scale, Steps, Workload};
 use std::time::Duration;
 
-const RUNS: usize = 3;
+const RUNS: usize = 5;
 
 type Inner<R> = Generational<RegionSpace, R>;
 
@@ -96,13 +96,12 @@ pub fn cost() {
         mutator_time::<With<CardTable>>,
     ];
     let percentages = |ratios: [f64; 3]| ratios.map(|it| format!("{:>+10.1}%", it * 100.0 - 100.0));
-    println!("mutator time at heap factor 4 (the least of {RUNS} runs in alternation)");
+    println!("mutator time at heap factor 4 (median of {RUNS} runs in alternation)");
     println!("  {:<16}{:>10}   FieldLog  ObjectLog  CardTable", "", "none");
     let (workloads, mut products) = (crate::chosen_workloads(), [1.0; 3]);
     for &workload in &workloads {
         let runs = [(); RUNS].map(|()| variants.map(|variant| variant(workload)));
-        let [none, others @ ..] =
-            [0, 1, 2, 3].map(|it| runs.iter().map(|run| run[it]).min().unwrap());
+        let [none, others @ ..] = crate::medians(runs);
         let ratios = others.map(|time| time.div_duration_f64(none));
         products.iter_mut().zip(ratios).for_each(|(product, ratio)| *product *= ratio);
         println!("  {workload:<16}{none:>10.2?}{}", percentages(ratios).concat());

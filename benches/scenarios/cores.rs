@@ -89,7 +89,7 @@ const NODES: u32 = (1_000_000_000 / (NODE + 8)) as u32;
 static IS_TOO_SERIAL: AtomicBool = AtomicBool::new(false);
 
 pub fn serial_share() {
-    println!("an array of {NODES} nodes, 1 GB in all, with one worker (the best of 3)");
+    println!("an array of {NODES} nodes, 1 GB in all, with one worker (median of 3)");
     println!(
         "  {:<36}{:>10}{:>10}{:>8}{:>24}",
         "", "pause", "serial", "share", "predicted for 8 and 64"
@@ -148,13 +148,13 @@ fn measure<P: Plan, T>(
     effort: Effort,
     mut prepare: impl FnMut(&mut Machine<P>) -> T,
 ) {
-    let runs = [(); 3].map(|()| {
+    let mut runs = [(); 3].map(|()| {
         let (_kept, before) = (prepare(m), m.mutator().stats());
         m.mutator().collect_with(effort).unwrap();
         let [pause, serial, parallel] = split(&before, &m.mutator().stats());
         (serial.div_duration_f64(serial + parallel), pause, serial)
     });
-    let (share, pause, serial) = runs.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap();
+    let (share, pause, serial) = *runs.select_nth_unstable_by(1, |a, b| a.0.total_cmp(&b.0)).1;
     IS_TOO_SERIAL.fetch_or(P::INFO.parallel && share >= 0.05 && pause.as_millis() >= 10, Relaxed);
     // Amdahl's law.
     let [few, many] = [8.0, 64.0].map(|cores| 1.0 / (share + (1.0 - share) / cores));

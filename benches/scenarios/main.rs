@@ -38,6 +38,11 @@ fn median(runs: usize, measure: impl FnMut() -> Duration) -> Duration {
     *times.select_nth_unstable(runs / 2).1
 }
 
+/// The median of each column of `runs`, which took turns.
+fn medians<const RUNS: usize, const N: usize>(runs: [[Duration; N]; RUNS]) -> [Duration; N] {
+    std::array::from_fn(|column| *runs.map(|run| run[column]).select_nth_unstable(RUNS / 2).1)
+}
+
 /// The workloads that the command line names, or else all.
 fn chosen_workloads() -> Vec<Workload> {
     let named: Vec<Workload> = std::env::args().filter_map(|it| Workload::named(&it)).collect();

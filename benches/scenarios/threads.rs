@@ -29,7 +29,7 @@ pub fn scaling() {
 
 fn compare<P: Plan>() {
     let runs = [(); RUNS].map(|()| [1, 2].map(time::<P>));
-    let [one, two] = [0, 1].map(|it| *runs.map(|run| run[it]).select_nth_unstable(RUNS / 2).1);
+    let [one, two] = crate::medians(runs);
     println!("  {:<16}{one:>12.1?}{two:>12.1?}{:>8.2}", P::INFO.name, two.div_duration_f64(one));
 }
 

@@ -19,15 +19,15 @@ fn times<T: TracerKind>(workload: Workload) -> [Duration; 2] {
 }
 
 pub fn compare() {
-    println!("semispace on one thread at heap factor 4 (the least of {RUNS} runs in alternation)");
+    println!("semispace on one thread at heap factor 4 (median of {RUNS} runs in alternation)");
     println!("  {:<16}{:>20}{:>20}", "", "pauses", "mutator");
     println!("  {:<16}{}", "", "    Serial    Cheney".repeat(2));
     for workload in crate::chosen_workloads() {
-        let runs = [(); RUNS].map(|()| [times::<Serial>(workload), times::<Cheney>(workload)]);
-        let least = |(part, tracer): (usize, usize)| {
-            let time = runs.iter().map(|run| run[tracer][part]).min().unwrap();
-            format!("{:>7} ms", time.as_millis())
-        };
-        println!("  {workload:<16}{}", [(0, 0), (0, 1), (1, 0), (1, 1)].map(least).concat());
+        let runs = [(); RUNS].map(|()| {
+            let (serial, cheney) = (times::<Serial>(workload), times::<Cheney>(workload));
+            [serial[0], cheney[0], serial[1], cheney[1]]
+        });
+        let cells = crate::medians(runs).map(|time| format!("{:>7} ms", time.as_millis()));
+        println!("  {workload:<16}{}", cells.concat());
     }
 }

@@ -13,11 +13,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 HERE = Path(__file__).resolve().parent
 
 # How much more an object may cost in the largest heap than in the smallest, for caches and noise.
 SLACK = 2.5
+RUNS = 3
 
 
 def run(*command: str | Path) -> tuple[str, float, int]:
@@ -32,8 +34,8 @@ def run(*command: str | Path) -> tuple[str, float, int]:
     return output, time.monotonic() - start, usage.ru_maxrss * 1024
 
 
-def measure(binaries: Path, folder: Path, count: int) -> list[float]:
-    """Prints a row, and returns the costs for each object."""
+def measure_once(binaries: Path, folder: Path, count: int) -> list[float]:
+    """The file's size, then the time and the memory to write it, and the same to read it."""
     script, snapshot = folder / "large.lox", folder / "large.heapsnapshot"
     script.write_text(f'var COUNT = {count}; var FILE = "{snapshot}";\n' + (HERE / "large.lox").read_text())
     printed, _, writer_memory = run(binaries / "lox", script)
@@ -41,13 +43,19 @@ def measure(binaries: Path, folder: Path, count: int) -> list[float]:
     types = {row["type"]: row for row in json.loads(answer)["types"]}
     assert types["Link"]["objects"] == types["Item"]["objects"] == count // 2
     assert types["Link"]["retained"] == types["Link"]["bytes"], "the array holds the items too"
-    size = snapshot.stat().st_size
+    return [snapshot.stat().st_size, float(printed), writer_memory, seconds, memory]
+
+
+def measure(binaries: Path, folder: Path, count: int) -> list[float]:
+    """Prints a row of medians, and returns the costs for each object."""
+    runs = [measure_once(binaries, folder, count) for _ in range(RUNS)]
+    size, writing, writer_memory, reading, memory = costs = [median(column) for column in zip(*runs)]
     print(
-        f"| {count:,} | {size / 1e6:.0f} MB | {float(printed):.2f} s | {writer_memory / 1e6:.0f} MB "
-        f"| {seconds:.2f} s | {memory / 1e6:.0f} MB |",
+        f"| {count:,} | {size / 1e6:.0f} MB | {writing:.2f} s | {writer_memory / 1e6:.0f} MB "
+        f"| {reading:.2f} s | {memory / 1e6:.0f} MB |",
         flush=True,
     )
-    return [cost / count for cost in (size, float(printed), writer_memory, seconds, memory)]
+    return [cost / count for cost in costs]
 
 
 def main() -> None:
