@@ -17,7 +17,6 @@ from .results import BASELINES, CONTROL, PEERS, SELF_SIZED, WITH_STEPS, Results,
 
 PACKAGE = Path(__file__).resolve().parents[1]
 DEFAULT_PLANS = ["generational", "gen-concurrent"]
-TIMEOUT_SECONDS = 120
 FAILURES = {1: "wrong result", 3: "out of memory"}
 BAD_ARGUMENTS = 2
 # With metadata, the most that any collector touches for each unit of heap factor.
@@ -69,14 +68,17 @@ def warm_memory(size: int) -> None:
 class Programs(NamedTuple):
     gleaner: Path
     peers: Path
+    # The seconds that a run is given.
+    timeout: float
 
     @staticmethod
-    def build(gleaner: Path | None, peers: Path | None) -> "Programs":
+    def build(gleaner: Path | None, peers: Path | None, timeout: float) -> "Programs":
         """Builds whichever is not given."""
         advice = "; if it could not link with -lgc, install libgc (in Debian, libgc-dev)"
         return Programs(
             gleaner.resolve(True) if gleaner else cargo_build(PACKAGE / "../../cli/Cargo.toml"),
             peers.resolve(True) if peers else cargo_build(PACKAGE / "Cargo.toml", advice),
+            timeout,
         )
 
     def plans(self, wanted: list[str] | None) -> list[str]:
@@ -109,7 +111,7 @@ class Programs(NamedTuple):
 
     def execute(self, row: Row, collector: str, command: list[str]) -> Run:
         try:
-            ended = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
+            ended = subprocess.run(command, capture_output=True, text=True, timeout=self.timeout)
         except subprocess.TimeoutExpired:
             return Run(row, collector, {}, "timeout")
         if ended.returncode == BAD_ARGUMENTS:
