@@ -74,7 +74,13 @@ impl Ephemerons {
             self.dormant = std::mem::take(&mut self.unsettled);
             return false;
         }
-        self.unsettled.retain(|_| self.rounds == MOST_ROUNDS);
+        let blocked = std::mem::take(&mut self.unsettled);
+        if self.rounds == MOST_ROUNDS {
+            // In the table's order, no link of a chain that was made in its own order has to wait.
+            let mut blocked = blocked.concat();
+            blocked.sort_by(|a, b| b.cmp(a));
+            self.unsettled.push(blocked);
+        }
         self.unsettled.is_empty()
     }
 
