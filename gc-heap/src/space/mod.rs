@@ -143,7 +143,8 @@ pub unsafe trait Space: Sweep + Send + Sized + 'static {
     const REUSES_HOLES: bool = true;
 
     /// Whether it lends nothing of a block while that is [grouped](Memory::is_grouped), even after a
-    /// sweep, and has [`reopen_blocks`](Self::reopen_blocks). Only then can short pauses evacuate it.
+    /// sweep, and has [`close_groups`](Self::close_groups) and [`reopen_blocks`](Self::reopen_blocks).
+    /// Only then can short pauses evacuate it.
     const KNOWS_GROUPS: bool = false;
 
     /// An empty space, called `name` in reports.
