@@ -110,19 +110,26 @@ impl HugePages {
     }
 
     pub fn is_being_touched(&self, pages: &Range<usize>) -> bool {
-        pages.start < self.touching.end && self.touching.start < pages.end
+        overlap(pages, &self.touching)
     }
 
     /// The first page from `first` on at which `count` pages keep clear of what a worker is touching.
     pub fn clear_of_worker(&self, count: usize) -> impl Fn(usize) -> usize + use<> {
-        let Range { start, end } = self.touching;
-        move |first| if first < end && start < first.saturating_add(count) { end } else { first }
+        let touching = self.touching.clone();
+        move |first| {
+            let is_closed = overlap(&(first..first.saturating_add(count)), &touching);
+            if is_closed { touching.end } else { first }
+        }
     }
 
     /// What to do before memory goes back to the system.
     pub fn withdraw(&mut self) -> Advice {
         if std::mem::take(&mut self.advised).is_empty() { Advice::Keep } else { Advice::Withdraw }
     }
+}
+
+fn overlap(a: &Range<usize>, b: &Range<usize>) -> bool {
+    a.start < b.end && b.start < a.end
 }
 
 #[cfg(test)]
