@@ -36,7 +36,8 @@ const ALIGN: usize = 8;
 static INSTANCE: OnceLock<Box<MMTK<Vm>>> = OnceLock::new();
 
 /// Starts MMTk with a fixed heap, or with its own sizing between 8 MiB and 4 GiB. Its true default, a
-/// fixed half of the machine's memory, would never collect these workloads. `MMTK_*` environment variables override the tuning options.
+/// fixed half of the machine's memory, would never collect these workloads. `MMTK_*` environment variables
+/// override the tuning options.
 fn start(plan: PlanSelector, heap_bytes: Option<usize>) -> &'static MMTK<Vm> {
     let mut builder = MMTKBuilder::new_no_env_vars();
     let options = &mut builder.options;
